@@ -1,0 +1,63 @@
+"""What every kind of channel offers."""
+
+import copy
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Self
+
+from rician_opt.linalg import Array, Batched, frozen, gather
+
+# Complex entries in one chunk of samples: enough to hide NumPy's overhead, few enough for cache.
+CHUNK_ENTRIES = 2**16
+
+
+class Immutable:
+    """Attributes are set once, by `_set`, and arrays among them become read-only."""
+
+    def _set(self, **fields: Any) -> Self:
+        self.__dict__.update({name: frozen(value) for name, value in fields.items()})
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**state)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"a {type(self).__name__} is immutable; build a new one")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+
+class BaseChannel(Immutable, ABC):
+    """A law of (n_rx, n_tx) matrices, or a batch of such laws."""
+
+    n_rx: int
+    n_tx: int
+    batch_shape: tuple[int, ...]
+    entry_power: Batched
+    """E|H_ij|², averaged over the entries."""
+
+    # Each array attribute, with the number of its last axes that are not batch axes.
+    _core_axes: ClassVar[dict[str, int]]
+
+    @abstractmethod
+    def gram(self) -> Array:
+        """E[H^H H], of shape (..., n_tx, n_tx)."""
+
+    @property
+    def _chunk(self) -> int:
+        """Samples per chunk: a power of two, which keeps Sobol points balanced."""
+        return 1 << max((CHUNK_ENTRIES // (self.n_rx * self.n_tx)).bit_length() - 1, 0)
+
+    def _take(self, batch_shape: tuple[int, ...], index: Batched) -> Self:
+        """The channels at flat positions `index`, once broadcast to `batch_shape`."""
+        if not self.batch_shape:
+            return self
+        arrays = {
+            name: gather(getattr(self, name), core, batch_shape, index)
+            for name, core in self._core_axes.items()
+        }
+        return copy.copy(self)._set(batch_shape=getattr(index, "shape", ()), **arrays)
+
+    def _describe(self) -> str:
+        batch = f", batch_shape={self.batch_shape}" if self.batch_shape else ""
+        return f"n_rx={self.n_rx}, n_tx={self.n_tx}{batch}"

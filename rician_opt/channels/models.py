@@ -1,0 +1,161 @@
+"""Builders for the usual lines of sight and correlations. Parameters broadcast into a batch."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rician_opt import validation
+from rician_opt.channels.rician import RicianChannel
+from rician_opt.errors import InputError, unknown
+from rician_opt.linalg import Array, Batched, anywhere, inner, trace
+
+# Correlation between the outermost antennas: (base station α, terminal β).
+LEVELS_3GPP = {
+    "low": (0.0, 0.0),
+    "medium": (0.3, 0.9),
+    "medium-a": (0.3, 0.3874),
+    "high": (0.9, 0.9),
+}
+
+
+def exponential_correlation(n: int, rho: ArrayLike) -> Array:
+    """Entries ρ^(i-j) on and below the diagonal, and their conjugates above; |ρ| ≤ 1."""
+    lag = _lags(n)
+    base = validation.numeric("rho", rho).astype(complex)
+    if not (np.abs(base) <= 1 + 1e-12).all():
+        raise InputError(f"rho must have magnitude at most 1, found {np.abs(base).max():g}")
+    entries = (base[..., None] ** np.arange(n))[..., np.abs(lag)]
+    return np.where(lag >= 0, entries, entries.conj())
+
+
+def correlation_3gpp(
+    level: str, n_rx: int, n_tx: int, *, uplink: bool = False
+) -> tuple[Array, ...]:
+    """(rx_corr, tx_corr) with entries α^((k/(n-1))²), at "low", "medium", "medium-a" or "high".
+
+    The base station transmits, unless `uplink` is set.
+    """
+    key = str(level).lower().replace("_", "-").replace(" ", "-")
+    if key not in LEVELS_3GPP:
+        raise unknown("3GPP level", level, LEVELS_3GPP)
+    station, terminal = LEVELS_3GPP[key]
+    sides = ((station, n_rx), (terminal, n_tx)) if uplink else ((terminal, n_rx), (station, n_tx))
+    return tuple(outer ** (_lags(n) / max(n - 1, 1)) ** 2 for outer, n in sides)
+
+
+def paper_line_of_sight(n_rx: int, angles: ArrayLike, amplitudes: ArrayLike = 1.0) -> Array:
+    """The paper's equation (1): column j is amplitudes[j] (1, e^(iθ_j), ..., e^(i(n_rx-1)θ_j)).
+
+    `angles` holds one phase step θ_j per transmit antenna, in radians, on its last axis.
+    """
+    steps = np.atleast_1d(validation.real("angles", angles))
+    weights = np.atleast_1d(validation.numeric("amplitudes", amplitudes))
+    validation.broadcast({"angles": steps.shape, "amplitudes": weights.shape})
+    validation.antennas("angles", steps.shape[-1])
+    return _steering(n_rx, steps).mT * weights[..., None, :]
+
+
+def rank_one_line_of_sight(
+    n_rx: int, n_tx: int, rx_angle: ArrayLike = 0.0, tx_angle: ArrayLike = 0.0
+) -> Array:
+    """a(rx_angle) a(tx_angle)^H with a(θ)_k = e^(ikθ): one plane wave between linear arrays.
+
+    An angle is the phase step between neighbours, 2π (spacing / wavelength) sin(direction).
+    """
+    arrival = _steering(n_rx, validation.real("rx_angle", rx_angle))
+    departure = _steering(n_tx, validation.real("tx_angle", tx_angle))
+    validation.broadcast({"rx_angle": arrival.shape[:-1], "tx_angle": departure.shape[:-1]})
+    return arrival[..., :, None] * departure[..., None, :].conj()
+
+
+def normalized_channel(
+    line_of_sight: ArrayLike,
+    rx_corr: ArrayLike | None = None,
+    tx_corr: ArrayLike | None = None,
+    *,
+    k_factor: ArrayLike | None = None,
+    k_factor_db: ArrayLike | None = None,
+) -> RicianChannel:
+    """The channel with these shapes of mean and correlation, Rice factor K and unit entry power.
+
+    As in the paper, the mean's entries get power K/(K+1) and each correlation a mean diagonal of
+    1/√(K+1). K runs from 0 to `math.inf`, which means no scattering.
+    """
+    scattered = 1 / (1 + (k := rice_factor(k_factor, k_factor_db)))
+    direct = np.where(np.isinf(k), 1.0, np.minimum(k, 1e300) * scattered)
+    raw = RicianChannel(validation.matrix("line_of_sight", line_of_sight), rx_corr, tx_corr)
+    validation.broadcast({"the matrices": raw.batch_shape, "k_factor": k.shape})
+    size = raw.n_rx * raw.n_tx
+    return RicianChannel(
+        _scaled("line_of_sight", raw.mean, np.sqrt(inner(raw.mean, raw.mean) / size), direct),
+        _scaled("rx_corr", raw.rx_corr, trace(raw.rx_corr) / raw.n_rx, scattered),
+        _scaled("tx_corr", raw.tx_corr, trace(raw.tx_corr) / raw.n_tx, scattered),
+    )
+
+
+def paper_channel(
+    n_rx: int,
+    n_tx: int,
+    *,
+    k_factor: ArrayLike | None = None,
+    k_factor_db: ArrayLike | None = None,
+    rho_rx: ArrayLike = 0.0,
+    rho_tx: ArrayLike = 0.0,
+    angles: ArrayLike | None = None,
+    seed: int = 0,
+) -> RicianChannel:
+    """The paper's test channel: equation (1), exponential correlations, unit entry power.
+
+    Without `angles`, one is drawn per transmit antenna, uniform on (-π, π), from `seed`.
+    """
+    return normalized_channel(
+        paper_line_of_sight(n_rx, line_of_sight_angles(n_tx, angles, seed)),
+        exponential_correlation(n_rx, rho_rx),
+        exponential_correlation(n_tx, rho_tx),
+        k_factor=k_factor,
+        k_factor_db=k_factor_db,
+    )
+
+
+def line_of_sight_angles(n_tx: int, angles: ArrayLike | None, seed: int) -> Array:
+    validation.antennas("n_tx", n_tx)
+    if angles is None:
+        rng = np.random.default_rng(validation.count("seed", seed, least=0))
+        return rng.uniform(-np.pi, np.pi, n_tx)
+    given = np.atleast_1d(validation.real("angles", angles))
+    if given.shape[-1] != n_tx:
+        raise InputError(f"angles needs one value per transmit antenna: {n_tx}, not {given.shape}")
+    return given
+
+
+def rice_factor(k_factor: ArrayLike | None, k_factor_db: ArrayLike | None) -> Array:
+    """The linear K, from whichever of its two forms was given."""
+    if (k_factor is None) == (k_factor_db is None):
+        raise InputError("give exactly one of k_factor (linear) and k_factor_db")
+    name, value = ("k_factor_db", k_factor_db) if k_factor is None else ("k_factor", k_factor)
+    k = validation.numeric(name, value)  # type: ignore[arg-type]
+    if k.dtype.kind == "c" or np.isnan(k).any() or k.size == 0:
+        raise InputError(f"{name} must be a real number, found {value!r}")
+    if k_factor is None:
+        with np.errstate(over="ignore"):
+            return np.asarray(10.0 ** (k / 10))
+    if (k < 0).any():
+        raise InputError(
+            f"k_factor is a ratio of powers and cannot be negative, found {k.min():g}. "
+            "If it is in dB, use k_factor_db (--k-factor-db)"
+        )
+    return k.astype(float)
+
+
+def _lags(n: int) -> Array:
+    index = np.arange(validation.antennas("the array", n))
+    return index[:, None] - index
+
+
+def _steering(n: int, angles: Batched) -> Array:
+    return np.exp(1j * angles[..., None] * np.arange(validation.antennas("the array", n)))
+
+
+def _scaled(name: str, a: Array, size: Batched, share: Batched) -> Array:
+    if anywhere((size == 0) & (share > 0)):
+        raise InputError(f"{name} is zero, so no scaling gives this k_factor")
+    return a * (np.sqrt(share) / np.where(size == 0, 1.0, size))[..., None, None]

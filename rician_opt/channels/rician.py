@@ -1,0 +1,121 @@
+"""The correlated Rician channel."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rician_opt import validation
+from rician_opt.channels.base import BaseChannel
+from rician_opt.channels.gaussian import Seed, gaussian_chunks, substream
+from rician_opt.errors import InputError
+from rician_opt.linalg import Array, Batched, adjoint, anywhere, factor, frozen, inner, trace
+
+
+class RicianChannel(BaseChannel):
+    """H = mean + rx_corr^(1/2) X tx_corr^(1/2), with X i.i.d. CN(0, 1).
+
+    `mean` is (..., n_rx, n_tx) and zero if left out. `rx_corr` is (..., n_rx, n_rx) and `tx_corr`
+    is (..., n_tx, n_tx): Hermitian, semidefinite, and the identity if left out. Leading axes
+    broadcast. `n_rx` and `n_tx` are needed only where no matrix shows them. Nothing is rescaled.
+    """
+
+    mean: Array
+    rx_corr: Array
+    tx_corr: Array
+    _core_axes: ClassVar = {"mean": 2, "rx_corr": 2, "tx_corr": 2, "entry_power": 0}
+
+    def __init__(
+        self,
+        mean: ArrayLike | None = None,
+        rx_corr: ArrayLike | None = None,
+        tx_corr: ArrayLike | None = None,
+        *,
+        n_rx: int | None = None,
+        n_tx: int | None = None,
+    ) -> None:
+        m = None if mean is None else validation.matrix("mean", mean)
+        r = _correlation("rx", rx_corr, n_rx, m)
+        t = _correlation("tx", tx_corr, n_tx, m)
+        n_rx, n_tx = r.shape[-1], t.shape[-1]
+        m = np.zeros((n_rx, n_tx), complex) if m is None else m
+        shapes = {"mean": m.shape[:-2], "rx_corr": r.shape[:-2], "tx_corr": t.shape[:-2]}
+        batch_shape = validation.broadcast(shapes)
+        power = inner(m, m) + trace(r) * trace(t)
+        if anywhere(power == 0):
+            raise InputError(
+                f"{validation.label('the channel', validation.first(power == 0))} is all zero: "
+                "mean is zero, and so is rx_corr or tx_corr. It carries nothing"
+            )
+        self._set(mean=m, rx_corr=r, tx_corr=t, n_rx=n_rx, n_tx=n_tx, batch_shape=batch_shape)
+        self._set(entry_power=power / (n_rx * n_tx))
+
+    @property
+    def k_factor(self) -> Batched:
+        """‖mean‖² / (tr rx_corr · tr tx_corr): linear, and infinite with no scattering."""
+        with np.errstate(divide="ignore", over="ignore"):
+            return frozen(inner(self.mean, self.mean) / (trace(self.rx_corr) * trace(self.tx_corr)))
+
+    def gram(self) -> Array:
+        return adjoint(self.mean) @ self.mean + trace(self.rx_corr)[..., None, None] * self.tx_corr
+
+    def sample(self, n_samples: int, seed: Seed = None) -> Array:
+        """Independent draws of H, of shape (..., n_samples, n_rx, n_tx)."""
+        shape = (*self.batch_shape, validation.count("n_samples", n_samples), self.n_rx, self.n_tx)
+        rng = np.random.default_rng(substream(seed, "sample"))
+        x = np.sqrt(0.5) * rng.standard_normal((*shape, 2)).view(complex)[..., 0]
+        mean, left, right = (a[..., None, :, :] for a in self._colouring())
+        return mean + left @ x @ right
+
+    def normalized(self) -> "RicianChannel":
+        """The same channel at unit mean entry power. One factor scales the whole batch."""
+        amplitude = np.sqrt(np.mean(self.entry_power))
+        return RicianChannel(*(a / amplitude for a in (self.mean, self.rx_corr, self.tx_corr)))
+
+    def _chunks(self, total: int, seed: np.random.SeedSequence, sobol: bool) -> Iterator[Array]:
+        """Draws of a single channel, in arrays of shape (n_rx, n_tx, samples)."""
+        colouring = self._colouring()
+        return (colour(x, *colouring) for x in self._white_chunks(total, seed, sobol))
+
+    def _white_chunks(
+        self, total: int, seed: np.random.SeedSequence, sobol: bool
+    ) -> Iterator[Array]:
+        """Draws of X, in arrays of shape (n_rx, n_tx, samples)."""
+        for x in gaussian_chunks(self.n_rx * self.n_tx, total, self._chunk, seed, sobol):
+            yield x.reshape(self.n_rx, self.n_tx, -1)
+
+    def _colouring(self) -> tuple[Array, Array, Array]:
+        # X is unitarily invariant, so any factors give the law that the square roots give.
+        # These put the strongest modes on the first, most even, Sobol coordinates.
+        return self.mean, factor(self.rx_corr), adjoint(factor(self.tx_corr))
+
+    def __repr__(self) -> str:
+        k_factor = "" if self.batch_shape else f", k_factor={self.k_factor:.4g}"
+        return f"RicianChannel({self._describe()}{k_factor})"
+
+
+def colour(x: Array, mean: Array, left: Array, right: Array) -> Array:
+    """mean + left X right, for each X along the last axis."""
+    narrow = right.T @ x
+    h = (left @ narrow.reshape(len(left), -1)).reshape(narrow.shape)
+    h += mean[..., None]
+    return h
+
+
+def _correlation(side: str, value: ArrayLike | None, n: int | None, mean: Array | None) -> Array:
+    """One side's correlation, once everything that states its size agrees."""
+    sizes = {}
+    if mean is not None:
+        sizes[f"mean, of shape {mean.shape},"] = mean.shape[-2 if side == "rx" else -1]
+    if n is not None:
+        sizes[f"n_{side}"] = validation.antennas(f"n_{side}", n)
+    if value is not None:
+        value = validation.semidefinite(f"{side}_corr", value)
+        sizes[f"{side}_corr"] = value.shape[-1]
+    if not sizes:
+        raise InputError(f"the size is unknown: give mean, {side}_corr or n_{side}")
+    if len(set(sizes.values())) > 1:
+        found = " but ".join(f"{name} has {size}" for name, size in sizes.items())
+        raise InputError(f"the {side} antennas disagree: {found}. The mean must be (n_rx, n_tx)")
+    return np.eye(sizes.popitem()[1], dtype=complex) if value is None else value

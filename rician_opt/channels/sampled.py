@@ -1,0 +1,95 @@
+"""The channel that is known only by its samples."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rician_opt import validation
+from rician_opt.channels.base import BaseChannel
+from rician_opt.channels.gaussian import Seed, substream
+from rician_opt.errors import InputError, note
+from rician_opt.linalg import Array, adjoint, inner
+
+
+class SampledChannel(BaseChannel):
+    """The empirical law of `h`, of shape (..., n_samples, n_rx, n_tx): each sample equally likely.
+
+    A sample that holds NaN or is all zero is a dropped packet. It is refused, unless
+    `drop_invalid` is set; then it is removed from every channel of the batch, with a note.
+    """
+
+    samples: Array
+    n_samples: int
+    _core_axes: ClassVar = {"samples": 3, "entry_power": 0}
+
+    def __init__(self, h: ArrayLike, *, drop_invalid: bool = False) -> None:
+        array = validation.numeric("h", h)
+        if array.ndim < 3 or array.size == 0:
+            raise InputError(
+                f"h must have shape (..., n_samples, n_rx, n_tx) and not be empty, "
+                f"found {array.shape}"
+            )
+        samples = validation.matrix("h", _valid_samples(array, drop_invalid))
+        *batch_shape, n_samples, n_rx, n_tx = samples.shape
+        self._set(samples=samples, n_samples=n_samples, n_rx=n_rx, n_tx=n_tx)
+        power = inner(samples, samples).mean(axis=-1) / (n_rx * n_tx)
+        self._set(batch_shape=tuple(batch_shape), entry_power=power)
+
+    def gram(self) -> Array:
+        rows = self.samples.reshape(*self.batch_shape, -1, self.n_tx)
+        return adjoint(rows) @ rows / self.n_samples
+
+    def sample(self, n_samples: int, seed: Seed = None) -> Array:
+        """Draws with replacement, of shape (..., n_samples, n_rx, n_tx)."""
+        rng = np.random.default_rng(substream(seed, "sample"))
+        picks = rng.integers(self.n_samples, size=validation.count("n_samples", n_samples))
+        return self.samples[..., picks, :, :]
+
+    def normalized(self) -> "SampledChannel":
+        """The same samples at unit mean entry power. One factor scales the whole batch."""
+        return SampledChannel(self.samples / np.sqrt(np.mean(self.entry_power)))
+
+    def split(self, holdout: float = 0.5) -> tuple["SampledChannel", "SampledChannel"]:
+        """The earlier samples, and the last `holdout` share of them.
+
+        Neighbours in a capture are alike, so a random split would flatter whatever was fitted.
+        """
+        if not 0 < validation.number("holdout", holdout) < 1:
+            raise InputError(f"holdout must be between 0 and 1, found {holdout}")
+        cut = int(self.n_samples * (1 - holdout) + 1e-9)
+        if not 0 < cut < self.n_samples:
+            raise InputError(
+                f"{self.n_samples} samples are too few to hold out {holdout:g} of them"
+            )
+        earlier, later = np.split(self.samples, [cut], axis=-3)
+        return SampledChannel(earlier), SampledChannel(later)
+
+    def _chunks(self) -> Iterator[Array]:
+        """The samples of a single channel, in arrays of shape (n_rx, n_tx, samples)."""
+        for start in range(0, self.n_samples, self._chunk):
+            yield self.samples[start : start + self._chunk].transpose(1, 2, 0).copy()
+
+    def __repr__(self) -> str:
+        return f"SampledChannel(n_samples={self.n_samples}, {self._describe()})"
+
+
+def _valid_samples(h: Array, drop: bool) -> Array:
+    batch_axes = tuple(range(h.ndim - 3))
+    spoilt = ~np.isfinite(h).all(axis=(*batch_axes, -2, -1))
+    empty = ~h.any(axis=(-2, -1)).all(axis=batch_axes)
+    invalid = spoilt | empty
+    if not invalid.any():
+        return h
+    found = (
+        f"{invalid.sum()} of {invalid.size} samples are invalid ({spoilt.sum()} with NaN or "
+        f"infinity, {empty.sum()} all zero; the first is number {invalid.argmax()})"
+    )
+    if invalid.all():
+        hint = ". If some subcarriers are always empty, remove them" if batch_axes else ""
+        raise InputError(f"h: {found}{hint}")
+    if not drop:
+        raise InputError(f"h: {found}. Drop them with drop_invalid=True (--drop-invalid)")
+    note(f"{found} and were dropped")
+    return h[..., ~invalid, :, :]

@@ -1,0 +1,111 @@
+"""Hermitian linear algebra on the last two axes, and small helpers for batches."""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+# One number per problem: a scalar for a single problem, an array for a batch.
+Batched: TypeAlias = Any
+
+EPS = float(np.finfo(float).eps)
+LN2 = math.log(2)
+
+
+def adjoint(a: Array) -> Array:
+    return a.conj().mT
+
+
+def hermitian_part(a: Array) -> Array:
+    return 0.5 * (a + adjoint(a))
+
+
+def diagonal(a: Array) -> Array:
+    """The diagonal of a Hermitian matrix, which is real."""
+    return a.real.diagonal(0, -2, -1)
+
+
+def trace(a: Array) -> Batched:
+    return np.add.reduce(diagonal(a), -1)
+
+
+def inner(a: Array, b: Array) -> Batched:
+    """Re tr(A^H B)."""
+    return np.vecdot(a.reshape(*a.shape[:-2], -1), b.reshape(*b.shape[:-2], -1)).real
+
+
+def plus_identity(a: Array, scale: Batched = 1.0) -> Array:
+    """A + scale I, written over `a`, which must be a fresh C-ordered array."""
+    a.reshape(*a.shape[:-2], -1)[..., :: a.shape[-1] + 1] += scale
+    return a
+
+
+def compose(vectors: Array, values: Array) -> Array:
+    """U diag(values) U^H."""
+    return hermitian_part((vectors * values[..., None, :]) @ adjoint(vectors))
+
+
+def spectrum(a: Array) -> tuple[Array, Array]:
+    """Rising eigenvalues of a semidefinite matrix, with rounding below zero cut, and vectors."""
+    values, vectors = np.linalg.eigh(a if a.imag.any() else a.real)
+    return np.maximum(values, 0.0), vectors
+
+
+def factor(a: Array) -> Array:
+    """A square F with F F^H = A, strongest column first. Unlike Cholesky, A may be singular."""
+    values, vectors = spectrum(a)
+    values *= values > 4 * EPS * values[..., -1:]  # the null space gets columns of exact zeros
+    return np.ascontiguousarray((vectors * np.sqrt(values)[..., None, :])[..., ::-1], complex)
+
+
+def used_columns(f: Array) -> Array:
+    """`f` without the columns that are zero throughout the batch, keeping at least one."""
+    used = f.any(axis=tuple(range(f.ndim - 1)))
+    return f[..., used] if used.any() else f[..., :1]
+
+
+def log_det_1p(e: Array) -> Batched:
+    """log det(I + E) for semidefinite E, to full relative accuracy even where E is tiny."""
+    lower = np.linalg.cholesky(plus_identity(e.copy()))
+    # L_ii² = 1 + E_ii - Σ_{j<i} |L_ij|², so the 1 never has to be added and taken away.
+    lower.reshape(*e.shape[:-2], -1)[..., :: e.shape[-1] + 1] = 0
+    return np.add.reduce(np.log1p(diagonal(e) - np.vecdot(lower, lower).real), -1)
+
+
+def choose(condition: Batched, a: Batched, b: Batched) -> Batched:
+    """`np.where`, without its overhead on a single problem."""
+    if isinstance(condition, np.ndarray):
+        return np.where(condition, a, b)
+    return a if condition else b
+
+
+def anywhere(condition: Batched) -> bool:
+    """`np.any`, without its overhead on a single problem."""
+    return bool(condition.any() if isinstance(condition, np.ndarray) else condition)
+
+
+def gather(a: Batched, core: int, batch_shape: tuple[int, ...], index: Batched) -> Batched:
+    """The entries at flat positions `index` of `a`, whose last `core` axes are not batch axes.
+
+    An array that the whole batch shares stays shared.
+    """
+    shape = np.shape(a)
+    if len(shape) == core:
+        return a
+    full = np.broadcast_to(a, batch_shape + shape[len(shape) - core :])
+    return full[np.unravel_index(index, batch_shape)]
+
+
+def frozen(a: Batched) -> Batched:
+    """An array made read-only, or the Python scalar that a 0-d value holds."""
+    if isinstance(a, np.ndarray) and a.ndim:
+        a.setflags(write=False)
+        return a
+    return a.item() if isinstance(a, np.ndarray | np.generic) else a
+
+
+def pick(values: Batched, mask: Batched) -> Batched:
+    """The entries of a flat batch where `mask` holds. A single problem is its own selection."""
+    return values[mask] if isinstance(mask, np.ndarray) else values

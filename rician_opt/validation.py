@@ -1,0 +1,185 @@
+"""Checks that turn what a user passed into clean arrays, or say what is wrong with it."""
+
+import math
+import numbers
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rician_opt.errors import InputError, note
+from rician_opt.linalg import (
+    Array,
+    Batched,
+    adjoint,
+    anywhere,
+    compose,
+    inner,
+    plus_identity,
+)
+
+MAX_ANTENNAS = 4096
+# Entries stay small enough that their fourth powers are finite.
+MAX_ENTRY = 1e60
+# Relative to the Frobenius norm: what single precision leaves, and what double precision does.
+ASYMMETRY_TOLERANCE = 1e-5
+ROUNDOFF = 1e-13
+
+
+def numeric(name: str, value: ArrayLike) -> Array:
+    """`value` as an array of numbers, not copied."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries; fill or remove them first")
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} is not a rectangular array of numbers") from error
+    if array.dtype.kind not in "iufc":
+        found = repr(value)[:40] if array.ndim == 0 else f"entries of type {array.dtype}"
+        raise InputError(f"{name} must be numeric, found {found}")
+    return array
+
+
+def real(name: str, value: ArrayLike, *, positive: bool = False) -> Batched:
+    """A finite real number, or a fresh array of them."""
+    if isinstance(value, float | int) and not isinstance(value, bool) and abs(value) < 1e300:
+        result: Batched = np.float64(value)
+    else:
+        array = numeric(name, value)
+        if array.dtype.kind == "c":
+            raise InputError(f"{name} must be real, found complex values")
+        if array.size == 0:
+            raise InputError(f"{name} is empty; give at least one value")
+        if not np.isfinite(array).all():
+            raise InputError(f"{name} must be finite, found NaN or infinity")
+        result = array.astype(float)[()]
+    if positive and anywhere(result <= 0):
+        raise InputError(f"{name} must be positive, found {np.min(result):g}")
+    return result
+
+
+def number(name: str, value: ArrayLike, *, positive: bool = False) -> float:
+    """One finite real number."""
+    result = real(name, value, positive=positive)
+    if result.ndim:
+        raise InputError(f"{name} must be one number, found shape {result.shape}")
+    return float(result)
+
+
+def count(name: str, value: object, *, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, found {value!r}")
+    return int(value)
+
+
+def switch(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, found {value!r}")
+    return bool(value)
+
+
+def antennas(name: str, value: object) -> int:
+    n = count(name, value)
+    if n > MAX_ANTENNAS:
+        raise InputError(f"{name} has {n} antennas; the limit is {MAX_ANTENNAS}")
+    return n
+
+
+def matrix(name: str, value: ArrayLike) -> Array:
+    """A fresh complex array of shape (..., rows, columns) with finite entries."""
+    array = numeric(name, value)
+    if array.ndim < 2:
+        raise InputError(
+            f"{name} must be a matrix, found shape {array.shape}; "
+            "write one row as [[a, b]] and one column as [[a], [b]]"
+        )
+    if array.size == 0:
+        raise InputError(f"{name} is empty, with shape {array.shape}")
+    antennas(name, max(array.shape[-2:]))
+    array = array.astype(complex, order="C")
+    # One pass clears almost every input: NaN and huge entries both spoil the sum of squares.
+    if not np.vdot(array, array).real < MAX_ENTRY**2:
+        bad = ~(np.abs(array) < MAX_ENTRY)
+        if bad.any():
+            at = first(bad)
+            raise InputError(
+                f"{name} must be finite and below {MAX_ENTRY:g}, found {bad.sum()} NaN, infinite "
+                f"or huge entries, the first at {at}"
+            )
+    return array
+
+
+def hermitian(name: str, value: ArrayLike) -> Array:
+    """A fresh, exactly Hermitian array."""
+    a = matrix(name, value)
+    if a.shape[-1] != a.shape[-2]:
+        raise InputError(f"{name} must be square, found shape {a.shape}")
+    skew = a - adjoint(a)
+    error = inner(skew, skew)
+    if not anywhere(error):
+        return a
+    bad = error > ASYMMETRY_TOLERANCE**2 * inner(a, a)
+    if anywhere(bad):
+        at = first(bad)
+        i, j = np.unravel_index(np.abs(skew[at]).argmax(), a.shape[-2:])
+        raise InputError(
+            f"{label(name, at)} is not Hermitian: entry ({i}, {j}) is {a[at][i, j]:.6g}, but the "
+            f"conjugate of entry ({j}, {i}) is {a[at][j, i].conjugate():.6g}. "
+            "Was it built with a transpose in place of a conjugate transpose?"
+        )
+    return 0.5 * (a + adjoint(a))
+
+
+def semidefinite(name: str, value: ArrayLike, *, quiet_below: float = 0.0) -> Array:
+    """A fresh Hermitian semidefinite array; what rounding for print has spoilt is projected."""
+    a = hermitian(name, value)
+    norm = np.sqrt(inner(a, a))
+    try:
+        np.linalg.cholesky(plus_identity(a.copy(), (ROUNDOFF * norm + 1e-300)[..., None]))
+    except np.linalg.LinAlgError:
+        return _project(name, a, norm, quiet_below)
+    return a
+
+
+def _project(name: str, a: Array, norm: Batched, quiet_below: float) -> Array:
+    values, vectors = np.linalg.eigh(a)
+    least, scale = values[..., 0], np.abs(a).max(axis=(-2, -1))
+    # Entries rounded to four digits move an eigenvalue by up to about 1e-4 √n.
+    bad = least < -5e-4 * max(1.0, math.sqrt(a.shape[-1]) / 4) * scale
+    if bad.any():
+        at = first(bad)
+        raise InputError(
+            f"{label(name, at)} is not positive semidefinite: its least eigenvalue is "
+            f"{least[at]:.3g}, well beyond rounding for entries up to {scale[at]:.3g}. "
+            "Check the entries, or give them with more digits"
+        )
+    spoilt = least < -0.5 * ROUNDOFF * norm
+    if (spoilt & (least < -quiet_below * scale)).any():
+        note(
+            f"{name} has a negative eigenvalue, {least.min():.2g}, small enough to be rounding; "
+            "it was projected to the nearest positive semidefinite matrix"
+        )
+    return np.where(spoilt[..., None, None], compose(vectors, np.maximum(values, 0)), a)
+
+
+def broadcast(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The common batch shape of the named arguments."""
+    if not any(shapes.values()):
+        return ()
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        found = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise InputError(
+            f"the leading axes do not broadcast: {found}. "
+            "To get every combination, add an axis, as in x[:, None]"
+        ) from None
+
+
+def first(mask: Batched) -> tuple[int, ...]:
+    """The index of the first true entry."""
+    return tuple(int(i) for i in np.unravel_index(np.argmax(mask), np.shape(mask)))
+
+
+def label(name: str, at: tuple[int, ...]) -> str:
+    return f"{name}{list(at)}" if at else name
