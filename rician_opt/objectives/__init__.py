@@ -1,0 +1,1 @@
+"""The functions of Q that optimizers maximise: the approximant Ī and sample averages of I."""

@@ -1,0 +1,118 @@
+"""The large-system approximant Ī, and V at fixed (κ, κ̃), as objectives."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rician_opt import feasible, validation
+from rician_opt.errors import InputError
+from rician_opt.linalg import (
+    EPS,
+    LN2,
+    Array,
+    Batched,
+    adjoint,
+    anywhere,
+    factor,
+    hermitian_part,
+    inner,
+    log_det_1p,
+    plus_identity,
+    used_columns,
+)
+from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
+from rician_opt.objectives.canonical import Reduced, Trial, at_identity
+from rician_opt.objectives.roots import newton_rounds
+from rician_opt.problem import Problem
+
+# The last Newton step for (δ, δ̃). The error that it leaves is its square.
+ROOT_ACCURACY = 3e-8
+# Rounding moves M, and with it the gradient, by a few ε ‖M‖.
+FLOOR_FACTOR = 8 * EPS / LN2
+
+
+class Approximant(Objective):
+    """Ī(Q) = V(δ(Q), δ̃(Q), Q), for one problem or a flat batch."""
+
+    kind = ObjectiveKind.APPROXIMANT
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.reduced = Reduced.of(problem).flattened(problem.batch_shape)
+
+    def evaluate(self, covariance: Array) -> Evaluation:
+        precoder = unit_precoder(self.reduced, covariance)
+        return evaluate_approximant(self.reduced, covariance, precoder)
+
+
+class Surrogate(Objective):
+    """V(κ, κ̃, Q) = log det(I + G Q̃ G) + log det(I + κ̃ R) - σ² n κ κ̃, with (κ, κ̃) held."""
+
+    kind = ObjectiveKind.SURROGATE
+
+    def __init__(self, problem: Problem, kappa: ArrayLike, kappa_tilde: ArrayLike) -> None:
+        self.problem = problem
+        self.reduced = reduced = Reduced.of(problem)
+        k, k_tilde = _scalar("kappa", kappa), _scalar("kappa_tilde", kappa_tilde)
+        shapes = {"problem": problem.batch_shape, "kappa": k.shape, "kappa_tilde": k_tilde.shape}
+        zero = np.zeros(validation.broadcast(shapes))
+        # κ is free here even where s = 0, so it enters as s u with s = 1.
+        x, y = problem.n_tx * k + zero, k_tilde * reduced.scatter / reduced.snr + zero
+        trial = reduced._replace(scatter=np.float64(1)).trial(x, y)
+        self.unit_gain = trial.gain
+        self.offset = reduced.offset(trial._replace(u=zero)) - x * k_tilde / reduced.snr
+
+    @property
+    def gain(self) -> Array:
+        """The matrix whose waterfilling maximises V: V = log det(I + gain Q) + a constant."""
+        return hermitian_part(self.unit_gain) / self.reduced.power[..., None, None]
+
+    def evaluate(self, covariance: Array) -> Evaluation:
+        precoder = unit_precoder(self.reduced, covariance)
+        value = log_det_1p(adjoint(precoder) @ self.unit_gain @ precoder) + self.offset
+        return _evaluation(self.unit_gain, covariance, self.reduced.power, value)
+
+
+def unit_precoder(reduced: Reduced, covariance: Array) -> Array:
+    return used_columns(factor(covariance / reduced.power[..., None, None]))
+
+
+def evaluate_approximant(
+    reduced: Reduced, covariance: Array, precoder: Array, start: Batched | None = None
+) -> Evaluation:
+    """Ī, its gradient and gap at Q = power F F^H, from the (δ, δ̃) of that very Q."""
+    precoded = reduced.precoded(precoder)
+    n_tx = covariance.shape[-1]
+    start = precoded.start() if start is None else start
+    found = np.empty((5, *np.shape(start)))
+    for last in newton_rounds(at_identity, precoded, start, ROOT_ACCURACY):
+        if not anywhere(last.done):
+            continue
+        # V is stationary at the root, so the last step does not change it.
+        trial: Trial = last.working
+        value = log_det_1p(trial.gain) + last.reduced.offset(trial)
+        root = last.point + last.step
+        u, y = np.exp(root.real), np.expm1(root.imag)
+        scalars = last.reduced.paper_scalars(u, y, last.linearization.response, n_tx)
+        # A problem that is not done yet is written again when it is.
+        found[:, ... if last.index is None else last.index] = (u, y, value, *scalars)
+    u, y, value, delta, delta_tilde = found
+    gain = reduced.trial(u, y).gain
+    return _evaluation(gain, covariance, reduced.power, value, delta, delta_tilde)
+
+
+def _evaluation(
+    gain: Array, covariance: Array, power: Batched, nats: Batched, *scalars: Batched
+) -> Evaluation:
+    """∇ = (I + M Q)^-1 M. V is stationary in (δ, δ̃), so their motion with Q adds nothing."""
+    scaled = gain / power[..., None, None]
+    gradient = hermitian_part(np.linalg.solve(plus_identity(scaled @ covariance), scaled)) / LN2
+    gap = feasible.gap(gradient, covariance, power)
+    floor = FLOOR_FACTOR * np.sqrt(inner(gain, gain))
+    return Evaluation(covariance, nats / LN2, gradient, gap, floor, *scalars)
+
+
+def _scalar(name: str, value: ArrayLike) -> Batched:
+    result = validation.real(name, value)
+    if anywhere(result < 0):
+        raise InputError(f"{name} cannot be negative, found {np.min(result):g}")
+    return result

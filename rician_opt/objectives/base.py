@@ -1,0 +1,50 @@
+"""The interface between an objective and an optimizer."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from rician_opt.linalg import Array, Batched
+from rician_opt.problem import Problem
+
+
+class ObjectiveKind(StrEnum):
+    """Which function a result's `objective` is a value of. None of them is the capacity."""
+
+    APPROXIMANT = "approximant"
+    SURROGATE = "surrogate"
+    SAMPLE_AVERAGE = "sample_average"
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """An objective at one covariance, in bit/s/Hz.
+
+    The objective changes by Re tr(gradient ΔQ), and is at most `gap` below its maximum. A gap
+    under `rounding_floor` cannot be told from zero. `delta` and `delta_tilde` are NaN except for Ī.
+    """
+
+    covariance: Array
+    value: Batched
+    gradient: Array
+    gap: Batched
+    rounding_floor: Batched = 0.0
+    delta: Batched = np.nan
+    delta_tilde: Batched = np.nan
+
+    def within(self, tolerance: float) -> Batched:
+        """Whether the gap is under `tolerance`, taken as relative for rates below 1 bit."""
+        return (self.gap <= tolerance) & (self.gap <= tolerance * self.value)
+
+
+class Objective(ABC):
+    """A concave function of the covariance, for one problem."""
+
+    kind: ObjectiveKind
+    problem: Problem
+
+    @abstractmethod
+    def evaluate(self, covariance: Array) -> Evaluation:
+        """The value, gradient and gap at a semidefinite covariance, which is not checked."""

@@ -1,0 +1,126 @@
+"""The true ergodic rate I(Q) by simulation, with a standard error from independent replicates."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rician_opt import validation
+from rician_opt.channels import RicianChannel, SampledChannel
+from rician_opt.channels.gaussian import Seed, substream
+from rician_opt.channels.rician import colour
+from rician_opt.linalg import LN2, Array, Batched, factor, frozen, gather, used_columns
+from rician_opt.objectives.kernels import log_dets
+from rician_opt.objectives.sample_average import default_samples
+from rician_opt.parallel import thread_map
+from rician_opt.problem import Problem, check_problem
+
+# Sobol points within one scramble are not independent, so the error comes from this many.
+REPLICATES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A simulated mean in bit/s/Hz, its standard error, and the number of channel samples."""
+
+    value: Batched
+    stderr: Batched
+    samples: int
+
+    @classmethod
+    def of(cls, replicates: Array, samples: int) -> "Estimate":
+        """The mean of independent replicates, which lie along the last axis."""
+        n = replicates.shape[-1]
+        mean = replicates.mean(axis=-1)
+        spread = replicates.std(axis=-1, ddof=1) if n > 1 else np.nan * mean
+        return cls(frozen(mean), frozen(spread / math.sqrt(n)), samples)
+
+
+def ergodic_rate(
+    problem: Problem,
+    covariance: ArrayLike,
+    *,
+    samples: int | None = None,
+    seed: Seed = 0,
+    threads: int | None = None,
+) -> Estimate:
+    """I(Q) = E log2 det(I + H Q H^H / noise_variance), by simulation.
+
+    `samples` is rounded up to a multiple of 32, and memory does not grow with it. One seed gives
+    the same draws for every Q and SNR, and never those that an optimizer trained on.
+    A `SampledChannel` is averaged over its own samples, and the error takes them as independent.
+    """
+    check_problem(problem)
+    q = problem._covariance(covariance)
+    return Estimate.of(*replicate_rates(problem, q, samples, seed, threads))
+
+
+def rate_gain(
+    problem: Problem,
+    covariance: ArrayLike,
+    baseline: ArrayLike | None = None,
+    *,
+    samples: int | None = None,
+    seed: Seed = 0,
+    threads: int | None = None,
+) -> Estimate:
+    """I(Q) - I(baseline), on common samples. The baseline is equal power unless given."""
+    check_problem(problem)
+    q = problem._covariance(covariance)
+    other = problem.equal_power() if baseline is None else problem._covariance(baseline, "baseline")
+    shapes = {"covariance": problem._match("covariance", q), "baseline": other.shape[:-2]}
+    shape = validation.broadcast(shapes) + q.shape[-2:]
+    pair = np.stack([np.broadcast_to(q, shape), np.broadcast_to(other, shape)])
+    rates, used = replicate_rates(problem, pair, samples, seed, threads)
+    return Estimate.of(rates[0] - rates[1], used)
+
+
+def replicate_rates(
+    problem: Problem, q: Array, samples: int | None, seed: Seed, threads: int | None = None
+) -> tuple[Array, int]:
+    """Independent estimates of I(Q) along a new last axis, and the samples that they took."""
+    shape = problem._match("covariance", q)
+    precoder = factor(q / np.asarray(problem.noise_variance)[..., None, None])
+    precoders = [used_columns(gather(precoder, 2, shape, i)) for i in range(math.prod(shape))]
+    channel = problem.channel
+    if isinstance(channel, SampledChannel):
+        nats, used = _measured(channel, shape, precoders, threads), channel.n_samples
+    else:
+        wanted = default_samples(problem) if samples is None else samples
+        each = -(-validation.count("samples", wanted) // REPLICATES)
+        stream = substream(seed, "scoring")
+        nats, used = _simulated(channel, shape, precoders, each, stream, threads), each * REPLICATES
+    return nats.reshape(*shape, -1) / LN2, used
+
+
+def _measured(
+    channel: SampledChannel, shape: tuple[int, ...], precoders: list[Array], threads: int | None
+) -> Array:
+    def per_sample(i: int) -> Array:
+        chunks = channel._take(shape, i)._chunks()
+        return np.concatenate([log_dets(precoders[i].T @ h) for h in chunks])
+
+    return np.array(thread_map(per_sample, range(len(precoders)), threads))
+
+
+def _simulated(
+    channel: RicianChannel,
+    shape: tuple[int, ...],
+    precoders: list[Array],
+    samples: int,
+    seed: np.random.SeedSequence,
+    threads: int | None,
+) -> Array:
+    colouring, laws = channel._colouring(), []
+    for i, precoder in enumerate(precoders):
+        mean, left, right = (gather(part, 2, shape, i) for part in colouring)
+        laws.append((mean @ precoder, left, right @ precoder))
+
+    def replicate(number: int) -> Array:
+        totals = np.zeros(len(laws))
+        for x in channel._white_chunks(samples, substream(seed, number), sobol=True):
+            totals += [log_dets(colour(x, *law)).sum() for law in laws]
+        return totals / samples
+
+    return np.array(thread_map(replicate, range(REPLICATES), threads)).T

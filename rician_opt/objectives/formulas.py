@@ -1,0 +1,73 @@
+"""The paper's mathematics as functions of a problem and a covariance, in bit/s/Hz.
+
+The paper's symbols are A = mean / √n_tx, Q̃ = n_tx Q / power and σ² = noise_variance / power.
+Leading axes of every argument broadcast.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rician_opt import validation
+from rician_opt.linalg import Array, Batched, frozen, inner
+from rician_opt.objectives.approximant import Surrogate, evaluate_approximant, unit_precoder
+from rician_opt.objectives.base import Evaluation
+from rician_opt.objectives.canonical import Reduced
+from rician_opt.problem import Problem
+
+
+def canonical_solution(problem: Problem, covariance: ArrayLike) -> tuple[Batched, Batched]:
+    """(δ, δ̃), the solution of κ = f(κ, κ̃, Q̃) and κ̃ = f̃(κ, κ̃, Q̃)."""
+    evaluation = _evaluate(problem, covariance)
+    return evaluation.delta, evaluation.delta_tilde
+
+
+def approximate_rate(problem: Problem, covariance: ArrayLike) -> Batched:
+    """Ī(Q) = V(δ, δ̃, Q): the large-system approximation of the ergodic rate, within O(1/n)."""
+    return _evaluate(problem, covariance).value
+
+
+def approximate_gradient(problem: Problem, covariance: ArrayLike) -> Array:
+    """∇Ī = (I + gain Q)^-1 gain / ln 2 at (δ, δ̃), so that dĪ = tr(∇Ī dQ)."""
+    return _evaluate(problem, covariance).gradient
+
+
+def gateaux_derivative(problem: Problem, covariance: ArrayLike, towards: ArrayLike) -> Batched:
+    """<Ī'(Q), P - Q>: the slope of Ī as Q moves towards P. Q is optimal if none is positive."""
+    evaluation = _evaluate(problem, covariance)
+    target = problem._covariance(towards, "towards")
+    validation.broadcast({"covariance": evaluation.gradient.shape, "towards": target.shape})
+    return frozen(inner(evaluation.gradient, target - evaluation.covariance))
+
+
+def optimality_gap(problem: Problem, covariance: ArrayLike) -> Batched:
+    """power λmax(∇Ī) - tr(∇Ī Q): the largest Gateaux derivative, and a bound on max Ī - Ī(Q)."""
+    return _evaluate(problem, covariance).gap
+
+
+def surrogate_rate(
+    problem: Problem, covariance: ArrayLike, kappa: ArrayLike, kappa_tilde: ArrayLike
+) -> Batched:
+    """V(κ, κ̃, Q) = log2 det(I + G Q̃ G) + log2 det(I + κ̃ R) - σ² n κ κ̃ / ln 2."""
+    surrogate = Surrogate(problem, kappa, kappa_tilde)
+    q = problem._covariance(covariance)
+    validation.broadcast({"covariance": q.shape[:-2], "kappa": np.shape(surrogate.offset)})
+    return frozen(surrogate.evaluate(q).value)
+
+
+def effective_gain(problem: Problem, kappa: ArrayLike, kappa_tilde: ArrayLike) -> Array:
+    """(n_tx / power) G(κ, κ̃)², whose `waterfilling` maximises V(κ, κ̃, ·)."""
+    return Surrogate(problem, kappa, kappa_tilde).gain
+
+
+def _evaluate(problem: Problem, covariance: ArrayLike) -> Evaluation:
+    reduced = Reduced.of(problem)
+    q = problem._covariance(covariance)
+    shape, core = problem._match("covariance", q), q.shape[-2:]
+    reduced = reduced.flattened(shape)
+    flat = np.broadcast_to(q, shape + core).reshape(math.prod(shape), *core) if shape else q
+    at = evaluate_approximant(reduced, flat, unit_precoder(reduced, flat))
+    scalars = (at.value, at.gap, at.rounding_floor, at.delta, at.delta_tilde)
+    value, gap, *rest = (frozen(np.reshape(scalar, shape)) for scalar in scalars)
+    return Evaluation(q, value, at.gradient.reshape(shape + core), gap, *rest)

@@ -1,0 +1,126 @@
+"""Root finding for the canonical equations: damped Newton, and bracketing where that stalls."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from rician_opt.linalg import Array, Batched, anywhere, choose
+from rician_opt.objectives.canonical import Linearization, Reduced
+
+# Evaluates the equations at a point, and returns its working for whoever wants the solution.
+System: TypeAlias = Callable[[Reduced, Batched], tuple[Linearization, Any]]
+
+NEWTON_ROUNDS = 30
+LONGEST_STEP = 2.0
+
+
+class Round(NamedTuple):
+    """One evaluation of the problems at `index`; None stands for a single problem."""
+
+    index: Array | None
+    reduced: Reduced
+    point: Batched
+    step: Batched
+    done: Batched  # here the root is `point + step`
+    linearization: Linearization
+    working: Any
+
+
+def newton_rounds(
+    system: System, reduced: Reduced, point: Batched, accuracy: float
+) -> Iterator[Round]:
+    """Find a root for each problem of a flat batch, dropping problems as they finish.
+
+    A problem is done when its Newton step is under `accuracy`. Taking that last step leaves an
+    error of about its square.
+    """
+    index = np.arange(len(point)) if point.ndim else None
+    base, direction, best = point, 0 * point, np.inf + point.real
+    for number in range(NEWTON_ROUNDS + 1):
+        if number == NEWTON_ROUNDS:
+            point = _bracket_each(system, reduced, base)
+        linearization, working = system(reduced, point)
+        size, step = abs(linearization.residual), _newton_step(linearization)
+        length = abs(step)
+        short = length <= accuracy
+        done = short | (size <= linearization.noise) | (number == NEWTON_ROUNDS)
+        last_step = _admissible(point + choose(short, step, 0j)) - point
+        yield Round(index, reduced, point, last_step, done, linearization, working)
+        if not anywhere(~done):
+            return
+        del working  # its matrices are large
+
+        better = (size < best) & (length < np.inf)
+        base, best = choose(better, point, base), choose(better, size, best)
+        capped = step * choose(length > LONGEST_STEP, LONGEST_STEP / (length + 1e-300), 1.0)
+        direction = choose(better, capped, 0.4 * direction)
+        point = _admissible(base + direction)
+        if index is not None and done.any():
+            left = np.flatnonzero(~done)
+            index, reduced = index[left], reduced.take(left)
+            point, base, direction, best = point[left], base[left], direction[left], best[left]
+
+
+def _newton_step(linearization: Linearization) -> Batched:
+    """Cramer's rule for the 2×2 system."""
+    residual, a, b = linearization[:3]
+    determinant = a.real * b.imag - a.imag * b.real
+    du = b.real * residual.imag - b.imag * residual.real
+    dy = a.imag * residual.real - a.real * residual.imag
+    return (du + 1j * dy) / (determinant + 1e-100 * (determinant == 0))
+
+
+def _admissible(point: Batched) -> Batched:
+    return choose(point.imag < 0, point.real + 0j, point)
+
+
+def _bracket_each(system: System, reduced: Reduced, point: Batched) -> Batched:
+    if not point.ndim:
+        return bracket(system, reduced, point)
+    return np.array([bracket(system, reduced.take(i), start) for i, start in enumerate(point)])
+
+
+def bracket(system: System, reduced: Reduced, start: Batched) -> Batched:
+    """The root for one problem, by nested bracketing: slow, and certain.
+
+    V + u y is convex in (log u, log y), so along a line of constant u y the difference of the
+    two equations' logarithmic residuals is monotone and has one root. Following that root as
+    u y grows from zero to infinity, the first equation's residual changes sign.
+    """
+    least_y = 1e-30  # keeps the logarithm finite where Q avoids T and the root has y = 0
+    log_u = start.real
+
+    def locate(log_product: float, log_u: float) -> Batched:
+        return np.complex128(log_u, np.logaddexp(0, log_product - log_u))
+
+    def imbalance(log_product: float, log_u: float) -> float:
+        linearization = system(reduced, locate(log_product, log_u))[0]
+        y = reduced.scatter * abs(linearization.response.t) + least_y
+        return linearization.residual.real - (math.log(y) - log_product + log_u)
+
+    def excess(log_product: float) -> float:
+        nonlocal log_u
+        log_u = _falling_root(lambda guess: imbalance(log_product, guess), log_u)
+        return system(reduced, locate(log_product, log_u))[0].residual.real
+
+    log_product = _falling_root(excess, log_u + math.log(math.expm1(start.imag) + least_y))
+    excess(log_product)
+    return locate(log_product, log_u)
+
+
+def _falling_root(function: Callable[[float], float], guess: float) -> float:
+    """A root of a function that is positive far to the left and negative far to the right."""
+    from scipy.optimize import brentq
+
+    # Remembered, so that rounding cannot flip the sign at an end once Brent's method starts.
+    function = cache(function)
+    sign = math.copysign(1, function(guess))
+    for stride in np.minimum(0.01 * 4.0 ** np.arange(60), 4):
+        beyond = guess + sign * stride
+        if sign * function(beyond) <= 0:
+            return brentq(function, guess, beyond, xtol=1e-14, maxiter=200, disp=False)
+        guess = beyond
+    return guess
