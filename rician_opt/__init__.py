@@ -1,0 +1,90 @@
+"""Capacity-achieving transmit covariances for correlated Rician MIMO channels.
+
+The names in `__all__` are the public interface. The submodules are not.
+"""
+
+from rician_opt.channels import RicianChannel, SampledChannel
+from rician_opt.channels.conventions import from_convention, to_convention
+from rician_opt.channels.fitting import fit
+from rician_opt.channels.models import (
+    correlation_3gpp,
+    exponential_correlation,
+    normalized_channel,
+    paper_channel,
+    paper_line_of_sight,
+    rank_one_line_of_sight,
+)
+from rician_opt.errors import InputError, InputWarning, UnsupportedProblemError
+from rician_opt.feasible import waterfilling
+from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
+from rician_opt.objectives.ergodic import Estimate, ergodic_rate, rate_gain
+from rician_opt.objectives.formulas import (
+    approximate_gradient,
+    approximate_rate,
+    canonical_solution,
+    effective_gain,
+    gateaux_derivative,
+    optimality_gap,
+    surrogate_rate,
+)
+from rician_opt.objectives.sample_average import SampleAverageRate
+from rician_opt.optimizers.alternating import AlternatingWaterfilling
+from rician_opt.optimizers.base import Notice, Optimizer
+from rician_opt.optimizers.conic import ConicLogDet
+from rician_opt.optimizers.newton import NewtonWaterfilling
+from rician_opt.optimizers.registry import (
+    available_optimizers,
+    make_optimizer,
+    register_optimizer,
+    solve,
+)
+from rician_opt.optimizers.result import Result, Status
+from rician_opt.optimizers.saa import SampleAverage
+from rician_opt.problem import Problem
+from rician_opt.version import __version__
+
+__all__ = [
+    "AlternatingWaterfilling",
+    "ConicLogDet",
+    "Estimate",
+    "Evaluation",
+    "InputError",
+    "InputWarning",
+    "NewtonWaterfilling",
+    "Notice",
+    "Objective",
+    "ObjectiveKind",
+    "Optimizer",
+    "Problem",
+    "Result",
+    "RicianChannel",
+    "SampleAverage",
+    "SampleAverageRate",
+    "SampledChannel",
+    "Status",
+    "UnsupportedProblemError",
+    "__version__",
+    "approximate_gradient",
+    "approximate_rate",
+    "available_optimizers",
+    "canonical_solution",
+    "correlation_3gpp",
+    "effective_gain",
+    "ergodic_rate",
+    "exponential_correlation",
+    "fit",
+    "from_convention",
+    "gateaux_derivative",
+    "make_optimizer",
+    "normalized_channel",
+    "optimality_gap",
+    "paper_channel",
+    "paper_line_of_sight",
+    "rank_one_line_of_sight",
+    "rate_gain",
+    "register_optimizer",
+    "solve",
+    "surrogate_rate",
+    "to_convention",
+    "waterfilling",
+]

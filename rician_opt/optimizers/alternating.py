@@ -1,0 +1,76 @@
+"""The algorithm of Dumont, Loubaton and Lasaulce."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from rician_opt import validation
+from rician_opt.feasible import waterfilling
+from rician_opt.linalg import Array
+from rician_opt.objectives.base import Objective
+from rician_opt.objectives.canonical import rician_channel
+from rician_opt.objectives.formulas import effective_gain
+from rician_opt.optimizers.base import Notice, Optimizer, Step
+from rician_opt.optimizers.line_search import best_on_segment
+from rician_opt.optimizers.result import Status
+from rician_opt.problem import Problem
+
+LONGEST_PERIOD = 16
+# Iterations over which steps that never repeat must at least shrink.
+WINDOW = 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class AlternatingWaterfilling(Optimizer):
+    """From equal power, alternate: solve for (δ, δ̃) at Q, then waterfill on G(δ, δ̃).
+
+    The paper proves convergence provided that the steps of (δ, δ̃) tend to zero. Where they do
+    not, the run ends as "cycling". With `line_search`, Q moves only as far towards the
+    waterfilling solution as Ī rises, which converges.
+    """
+
+    line_search: bool = False
+
+    name: ClassVar[str] = "alternating"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        validation.switch("line_search", self.line_search)
+
+    def check(self, problem: Problem) -> None:
+        rician_channel(problem)
+
+    def iterate(self, problem: Problem, objective: Objective) -> Iterator[Step]:
+        at = objective.evaluate(problem.equal_power())
+        orbit = []
+        while True:
+            gain = effective_gain(problem, at.delta, at.delta_tilde)
+            target = waterfilling(gain, problem.power)
+            if self.line_search:
+                at = best_on_segment(objective, at, target)
+                yield at
+                continue
+            at = objective.evaluate(target)
+            yield at
+            orbit.append((at.delta, at.delta_tilde))
+            if pattern := _cycle(np.log(np.array(orbit[-2 * WINDOW - 1 :]) + 1e-300)):
+                yield Notice(
+                    f"The paper's iteration cycles: (δ, δ̃) {pattern}, so its condition for "
+                    "convergence fails. Use 'newton', or set line_search=True.",
+                    Status.CYCLING,
+                )
+
+
+def _cycle(orbit: Array) -> str | None:
+    """How the steps of (log δ, log δ̃) fail to vanish, if they do."""
+    steps = np.abs(np.diff(orbit, axis=0)).max(axis=1)
+    if not steps.size or steps[-1] < 1e-6:
+        return None
+    for period in range(2, min(LONGEST_PERIOD + 1, len(orbit))):
+        if np.abs(orbit[-1] - orbit[-1 - period]).max() < 1e-8 * steps[-1]:
+            return f"repeats with period {period}"
+    if len(steps) == 2 * WINDOW and steps[WINDOW:].max() > 0.999 * steps[:WINDOW].max():
+        return f"has taken {2 * WINDOW} steps that do not shrink"
+    return None

@@ -1,0 +1,58 @@
+"""The order in which to solve a batch, so that neighbours in SNR lend each other a start."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rician_opt.linalg import Array, Batched
+from rician_opt.problem import Problem
+
+# Below this many antennas, an extra pass over the batch costs more than the iterations it saves.
+LEAST_ANTENNAS = 16
+STRIDES = (8, 2, 1)
+STENCIL = 6
+
+
+def stages(problem: Problem, points: Array) -> Iterator[Batched]:
+    """Positions to solve next. The caller leaves each stage's roots in `points`.
+
+    For one channel at many SNRs, a coarse grid comes first. The root is a smooth function of the
+    SNR in dB, so the entries of `points` between its nodes are then replaced by interpolation.
+    """
+    if not problem.batch_shape:
+        yield 0
+        return
+    everything = np.arange(problem.size)
+    snr_db = np.broadcast_to(problem.snr_db, problem.size)
+    levels, order = np.unique(snr_db, return_index=True)
+    sweep = not problem.channel.batch_shape and len(levels) == problem.size > STRIDES[0]
+    if not sweep or problem.n_tx < LEAST_ANTENNAS:
+        yield everything
+        return
+
+    guesses = points.copy()
+    solved = np.zeros(problem.size, bool)
+    for stride in STRIDES:
+        due = ~solved & ((everything % stride == 0) | (everything == problem.size - 1))
+        if solved.any():
+            # What the scalar model misses is smoother than the root itself.
+            missed = (points - guesses)[order[solved]]
+            start = guesses[order[due]] + _interpolate(levels[solved], missed, levels[due])
+            points[order[due]] = start.real + 1j * np.maximum(start.imag, 0)
+        yield np.sort(order[due])
+        solved |= due
+
+
+def _interpolate(nodes: Array, values: Array, targets: Array) -> Array:
+    """Lagrange interpolation on the nearest nodes."""
+    width = min(STENCIL, len(nodes))
+    first = np.clip(np.searchsorted(nodes, targets) - width // 2, 0, len(nodes) - width)
+    stencil = first[:, None] + np.arange(width)
+    x, own = nodes[stencil], np.eye(width, dtype=bool)
+    spans = np.where(own, 1, x[:, :, None] - x[:, None, :])
+    weights = np.where(own, 1, (targets[:, None] - x)[:, None, :] / spans).prod(axis=-1)
+    # On a very uneven grid the polynomial swings wildly, and a straight line is safer.
+    tame = np.abs(weights).sum(axis=-1) < 10
+    return np.where(
+        tame, (weights * values[stencil]).sum(axis=-1), np.interp(targets, nodes, values)
+    )

@@ -1,0 +1,85 @@
+"""The books of one run: each problem's latest covariance, its figures, status and history."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rician_opt.linalg import Array, Batched, frozen
+from rician_opt.objectives.base import Evaluation, ObjectiveKind
+from rician_opt.optimizers.result import History, Result, Status
+
+_STATUSES = np.array(list(Status), dtype=object)
+CODES = {status: code for code, status in enumerate(Status)}
+RUNNING = -1
+
+
+class Ledger:
+    """The state of `size` problems. An index is an array of positions, or 0 for a single problem."""
+
+    def __init__(self, size: int, n_tx: int, kind: ObjectiveKind) -> None:
+        self.kind = kind
+        self.covariance = np.empty((size, n_tx, n_tx), complex)
+        self.figures = np.full((5, size), np.nan)  # objective, gap, δ, δ̃, rounding floor
+        self.iterations = np.zeros(size, int)
+        self.codes = np.full(size, RUNNING)
+        self.rows: list[Batched] = []
+        self.kept: list[Array] = []
+        self.messages: list[str] = []
+
+    def log(self, index: Batched, seconds: float, *figures: Batched) -> None:
+        """Add a row of `History.COLUMNS` for each problem."""
+        row = (index, self.iterations[index], seconds, *figures)
+        single = not isinstance(index, np.ndarray)
+        self.rows.append([row] if single else np.column_stack(np.broadcast_arrays(*row)))
+
+    def store(self, index: Batched, at: Evaluation) -> None:
+        self.covariance[index] = at.covariance
+        figures = (at.value, at.gap, at.delta, at.delta_tilde, at.rounding_floor)
+        for row, figure in zip(self.figures, figures, strict=True):
+            row[index] = figure
+
+    def close(self, status: Status) -> None:
+        """End whatever still runs, and credit those that only rounding kept from converging."""
+        self.codes[self.codes == RUNNING] = CODES[status]
+        failed = self.codes == CODES[Status.FAILED]
+        short = (self.codes != CODES[Status.CONVERGED]) & ~failed
+        at_floor = short & (self.figures[1] <= self.figures[4])
+        if at_floor.any():
+            self.codes[at_floor] = CODES[Status.CONVERGED]
+            self.messages.append("The gap is above the tolerance, but within rounding error.")
+
+
+def assemble(
+    ledgers: Sequence[Ledger], shape: tuple[int, ...], optimizer: str, seconds: float
+) -> Result:
+    """One result from the ledgers of consecutive parts of a batch."""
+    tables, start = [], 0
+    for ledger in ledgers:
+        tables.append(np.concatenate(ledger.rows, dtype=float))
+        tables[-1][:, 0] += start
+        start += len(ledger.codes)
+
+    def joined(parts: list[Array], axis: int = 0) -> Array:
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
+
+    def shaped(flat: Array) -> Batched:
+        return frozen(flat.reshape(shape + flat.shape[1:]))
+
+    figures = joined([ledger.figures for ledger in ledgers], 1)
+    objective, gap, delta, delta_tilde, floor = map(shaped, figures)
+    kept = ledgers[0].kept
+    return Result(
+        covariance=shaped(joined([ledger.covariance for ledger in ledgers])),
+        objective=objective,
+        objective_kind=ledgers[0].kind,
+        gap=gap,
+        status=shaped(_STATUSES[joined([ledger.codes for ledger in ledgers])]),
+        iterations=shaped(joined([ledger.iterations for ledger in ledgers])),
+        seconds=seconds,
+        optimizer=optimizer,
+        message=" ".join(dict.fromkeys(m for ledger in ledgers for m in ledger.messages)),
+        rounding_floor=floor,
+        delta=delta,
+        delta_tilde=delta_tilde,
+        history=History(joined(tables), shape, np.array(kept) if kept else None),
+    )

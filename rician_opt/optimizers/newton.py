@@ -1,0 +1,89 @@
+"""The optimum of Ī as the root of two scalar equations, by Newton's method."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from rician_opt.linalg import LN2, Array, Batched, adjoint, anywhere, hermitian_part, pick
+from rician_opt.objectives.approximant import Approximant, evaluate_approximant
+from rician_opt.objectives.base import Evaluation, Objective
+from rician_opt.objectives.canonical import Reduced, rician_channel
+from rician_opt.objectives.roots import Round, newton_rounds
+from rician_opt.objectives.waterfilled import at_waterfilling
+from rician_opt.optimizers.base import Optimizer, Proposal
+from rician_opt.optimizers.continuation import stages
+from rician_opt.problem import Problem
+
+# The last Newton step for a problem whose first certificate fell short.
+POLISHED = 1e-13
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewtonWaterfilling(Optimizer):
+    """Maximise Ī by solving for the (κ, κ̃) that are the (δ, δ̃) of their own waterfilling.
+
+    An iteration costs one eigendecomposition, and most problems take three to five. Until the
+    last, the history holds (κ, κ̃), V as its estimate of Ī, and no gap.
+    """
+
+    max_iterations: int = 100
+
+    name: ClassVar[str] = "newton"
+    _vectorized: ClassVar[bool] = True
+
+    def check(self, problem: Problem) -> None:
+        rician_channel(problem)
+
+    def iterate(self, problem: Problem, objective: Objective) -> Iterator[Proposal]:
+        assert isinstance(objective, Approximant)
+        reduced = objective.reduced
+        search = _Search(reduced, self.tolerance)
+        # The gap left by a last step ε is about ε² for each stream.
+        accuracy = 0.5 * math.sqrt(min(self.tolerance, 1e-4) / min(problem.n_rx, problem.n_tx))
+        for index in stages(problem, search.points):
+            yield from search.proposals(index, accuracy)
+        uncertified = np.flatnonzero(~search.certified)
+        yield from search.proposals(uncertified if problem.batch_shape else 0, POLISHED)
+
+
+class _Search:
+    """The latest point of each problem in a flat batch, and whether its gap is small enough."""
+
+    def __init__(self, reduced: Reduced, tolerance: float) -> None:
+        self.reduced, self.tolerance = reduced, tolerance
+        self.points = np.array(reduced.start(), ndmin=1)
+        self.certified = np.zeros(len(self.points), bool)
+
+    def proposals(self, index: Batched, accuracy: float) -> Iterator[Proposal]:
+        whole = np.size(index) == len(self.points)
+        reduced = self.reduced if whole else self.reduced.take(index)
+        for latest in newton_rounds(at_waterfilling, reduced, self.points[index], accuracy):
+            yield self._proposal(index if latest.index is None else index[latest.index], latest)
+
+    def _proposal(self, index: Batched, latest: Round) -> Proposal:
+        trial, modes = latest.working
+        reduced, n_tx = latest.reduced, modes.gains.shape[-1]
+        value = (modes.log_det() + reduced.offset(trial)) / LN2
+        scalars = reduced.paper_scalars(trial.u, trial.y, latest.linearization.response, n_tx)
+        self.points[index] = root = latest.point + latest.step
+
+        def evaluate(mask: Batched) -> Evaluation:
+            step = pick(latest.step, mask)
+            dx = pick(reduced.scatter * trial.u, mask) * np.expm1(step.real)
+            dy = pick(1 + trial.y, mask) * np.expm1(step.imag)
+            some = anywhere(~mask)
+            chosen = reduced.take(mask) if some else reduced
+            precoder = (modes.take(mask) if some else modes).precoder(dx, dy)
+            covariance = _covariance(precoder, chosen.power)
+            at = evaluate_approximant(chosen, covariance, precoder, pick(root, mask))
+            self.certified[pick(index, mask)] = at.within(self.tolerance)
+            return at
+
+        return Proposal(index, latest.done, (value, *scalars), evaluate)
+
+
+def _covariance(precoder: Array, power: Batched) -> Array:
+    return hermitian_part(precoder @ adjoint(precoder)) * power[..., None, None]

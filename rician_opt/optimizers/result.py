@@ -1,0 +1,127 @@
+"""What every optimizer returns."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rician_opt.channels.base import Immutable
+from rician_opt.linalg import Array, Batched, frozen, spectrum, used_columns
+from rician_opt.objectives.base import ObjectiveKind
+
+# A stream with less than this share of the strongest one's power is rounding.
+IDLE_SHARE = 1e-12
+
+
+class Status(StrEnum):
+    """Why a run ended. Only "converged" certifies the covariance."""
+
+    CONVERGED = "converged"
+    CLOSED_FORM = "closed_form"
+    CYCLING = "cycling"
+    STALLED = "stalled"
+    ITERATION_LIMIT = "iteration_limit"
+    TIME_LIMIT = "time_limit"
+    FAILED = "failed"
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+class Record(NamedTuple):
+    """One iteration. In a batch each figure is an array, NaN where a problem had finished."""
+
+    iteration: int
+    seconds: Batched
+    objective: Batched
+    gap: Batched
+    delta: Batched
+    delta_tilde: Batched
+    covariance: Array | None = None
+
+
+class History(Immutable, Sequence[Record]):
+    """The records of a run, in order.
+
+    `table` has a row per problem and iteration, so a slow problem costs no memory for the rest.
+    """
+
+    COLUMNS = ("problem", "iteration", "seconds", "objective", "gap", "delta", "delta_tilde")
+
+    table: Array
+    batch_shape: tuple[int, ...]
+    covariances: Array | None
+
+    def __init__(
+        self, table: Array, batch_shape: tuple[int, ...], covariances: Array | None = None
+    ) -> None:
+        self._set(table=table, batch_shape=batch_shape, covariances=covariances)
+
+    def __len__(self) -> int:
+        return int(self.table[:, 1].max(initial=0))
+
+    def __getitem__(self, position: Any) -> Any:
+        chosen = range(len(self))[position]
+        if isinstance(chosen, range):
+            return [self[i] for i in chosen]
+        rows = self.table[self.table[:, 1] == chosen + 1]
+        figures = np.full((5, math.prod(self.batch_shape)), np.nan)
+        figures[:, rows[:, 0].astype(int)] = rows[:, 2:].T
+        kept = None if self.covariances is None else self.covariances[chosen]
+        return Record._make(
+            [chosen + 1, *(frozen(f.reshape(self.batch_shape)) for f in figures), kept]
+        )
+
+    def __repr__(self) -> str:
+        return f"History({len(self)} iterations)"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """A covariance and the figures that describe it. Fields carry the problem's leading axes.
+
+    `objective` is the value, in bit/s/Hz, of the function that `objective_kind` names, and no
+    feasible covariance exceeds it by more than `gap`. `seconds` and `message` are the whole run's.
+    """
+
+    covariance: Array = field(repr=False)
+    objective: Batched
+    objective_kind: ObjectiveKind
+    gap: Batched
+    status: Batched
+    iterations: Batched
+    seconds: float
+    optimizer: str
+    message: str
+    rounding_floor: Batched = field(repr=False)
+    delta: Batched = field(repr=False)
+    delta_tilde: Batched = field(repr=False)
+    history: History = field(repr=False)
+
+    @property
+    def converged(self) -> Batched:
+        return self.status == Status.CONVERGED
+
+    @cached_property
+    def precoder(self) -> Array:
+        """F with F F^H = Q and a column per active stream, strongest first.
+
+        In a batch, problems with fewer streams than the most have columns of zeros.
+        """
+        powers, vectors = spectrum(self.covariance)
+        powers *= powers > IDLE_SHARE * powers[..., -1:]
+        columns = (vectors * np.sqrt(powers)[..., None, :])[..., ::-1]
+        return frozen(used_columns(columns).astype(complex))
+
+    @property
+    def stream_powers(self) -> Array:
+        """The power on each column of `precoder`."""
+        return np.sum(np.abs(self.precoder) ** 2, axis=-2)
+
+    @property
+    def n_streams(self) -> Batched:
+        return frozen(np.count_nonzero(self.stream_powers, axis=-1))

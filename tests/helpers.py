@@ -1,0 +1,134 @@
+"""Random problems, reference cases, and the paper's formulas written out plainly."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from scipy.optimize import brentq
+
+import rician_opt as ro
+
+ROOT = Path(__file__).parent.parent
+
+
+def cases(name):
+    return json.loads((ROOT / "tests" / "cases" / f"{name}.json").read_text())
+
+
+def matrix(parts):
+    return np.array(parts["real"]) + 1j * np.array(parts["imag"])
+
+
+def case_problem(case):
+    channel = ro.RicianChannel(*(matrix(case[key]) for key in ("mean", "rx_corr", "tx_corr")))
+    return ro.Problem(channel, snr_db=case["snr_db"])
+
+
+def gaussian(rng, *shape):
+    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
+
+
+def semidefinite(rng, n, rank=None):
+    """A random complex semidefinite matrix of trace 1."""
+    root = gaussian(rng, n, rank or n)
+    return root @ root.conj().T / np.linalg.norm(root) ** 2
+
+
+def hermitian(rng, n):
+    a = gaussian(rng, n, n)
+    return (a + a.conj().T) / 2
+
+
+def unitary(rng, n):
+    return np.linalg.qr(gaussian(rng, n, n))[0]
+
+
+def random_channel(rng, n_rx, n_tx):
+    """Complex throughout, with a mean and correlations of any rank."""
+    rank = rng.integers(1, min(n_rx, n_tx) + 1)
+    return ro.normalized_channel(
+        gaussian(rng, n_rx, rank) @ gaussian(rng, rank, n_tx),
+        semidefinite(rng, n_rx, rng.integers(1, n_rx + 1)),
+        semidefinite(rng, n_tx, rng.integers(1, n_tx + 1)),
+        k_factor=rng.choice([0, 0.1, 1, 10]),
+    )
+
+
+def random_problem(seed, most=5):
+    rng = np.random.default_rng(seed)
+    channel = random_channel(rng, *rng.integers(1, most + 1, 2))
+    return ro.Problem(channel, rng.uniform(-15, 25), power=rng.choice([1, 0.2, 5]))
+
+
+def hard_problem(seed):
+    """Extreme shapes, ranks, Rice factors and correlations, from -40 to 60 dB."""
+    rng = np.random.default_rng(seed)
+    n_rx, n_tx = rng.choice([1, 1, 2, 2, 3, 4, 4, 6, 8, 16, 32], 2)
+
+    def correlation(n):
+        return [
+            lambda: np.eye(n),
+            lambda: np.ones((n, n)),
+            lambda: ro.exponential_correlation(n, rng.random() * np.exp(7j * rng.random())),
+            lambda: ro.exponential_correlation(n, 1 - 10 ** rng.uniform(-8, -1)),
+            lambda: ro.correlation_3gpp("high", n, n)[0],
+            lambda: semidefinite(rng, n, rng.integers(1, n + 1)),
+            lambda: np.diag(np.arange(n) <= rng.integers(n)) * 1.0,
+            lambda: np.diag(10 ** rng.uniform(-8, 0, n)),
+        ][rng.integers(8)]()
+
+    rank = rng.integers(1, min(n_rx, n_tx) + 1)
+    line_of_sight = [
+        lambda: ro.rank_one_line_of_sight(n_rx, n_tx, *rng.uniform(-3, 3, 2)),
+        lambda: ro.paper_line_of_sight(n_rx, rng.uniform(-3, 3, n_tx)),
+        lambda: gaussian(rng, n_rx, rank) @ gaussian(rng, rank, n_tx),
+        lambda: np.ones((n_rx, n_tx)),
+        lambda: np.eye(n_rx, n_tx),
+        lambda: np.outer(np.arange(n_rx) == n_rx - 1, np.arange(n_tx) == n_tx - 1) * 1.0,
+    ][rng.integers(6)]()
+    k_factor = rng.choice([0, np.inf, 1e4, 10 ** rng.uniform(-6, 9), *10 ** rng.uniform(-2, 3, 4)])
+    channel = ro.normalized_channel(
+        line_of_sight, correlation(n_rx), correlation(n_tx), k_factor=k_factor
+    )
+    return ro.Problem(channel, rng.choice([-40, 60, *rng.uniform(-40, 60, 4)]))
+
+
+def square_root(a):
+    values, vectors = np.linalg.eigh(a)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.conj().T
+
+
+def paper_approximant(problem, q):
+    """(Ī, δ, δ̃) from Theorem 1 as it is printed, sharing no code with the library."""
+    n, channel = problem.n_tx, problem.channel
+    a, r, s2 = channel.mean / np.sqrt(n), channel.rx_corr, problem.noise_variance / problem.power
+    q_tilde = n * q / problem.power
+    root = square_root(q_tilde)
+    b, t = a @ root, root @ channel.tx_corr @ root
+    inv, i_rx, i_tx = np.linalg.inv, np.eye(len(r)), np.eye(n)
+
+    def f(k, kt):
+        return np.trace(r @ inv(s2 * (i_rx + r * kt) + b @ inv(i_tx + t * k) @ b.conj().T)).real / n
+
+    def f_tilde(k, kt):
+        return np.trace(t @ inv(s2 * (i_tx + t * k) + b.conj().T @ inv(i_rx + r * kt) @ b)).real / n
+
+    def solve(function, matrix):
+        return brentq(lambda x: function(x) - x, 0, 2 * np.trace(matrix).real / s2, xtol=1e-15)
+
+    def partner(k):
+        return solve(lambda kt: f_tilde(k, kt), t)
+
+    delta = solve(lambda k: f(k, partner(k)), r)
+    delta_tilde = partner(delta)
+    h = square_root(delta * channel.tx_corr + a.conj().T @ inv(i_rx + delta_tilde * r) @ a / s2)
+    nats = (
+        np.linalg.slogdet(i_tx + h @ q_tilde @ h)[1] + np.linalg.slogdet(i_rx + delta_tilde * r)[1]
+    )
+    return (nats - s2 * n * delta * delta_tilde) / np.log(2), delta, delta_tilde
+
+
+def plain_rates(problem, samples, q):
+    """log2 det(I + H Q H^H / noise_variance) for each sample."""
+    received = samples @ q @ samples.conj().mT / problem.noise_variance
+    return np.linalg.slogdet(np.eye(problem.n_rx) + received)[1] / np.log(2)

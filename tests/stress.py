@@ -1,0 +1,48 @@
+"""Solve many random hard channels with `newton`: python tests/stress.py [COUNT] [SEED]."""
+
+import sys
+
+import numpy as np
+from helpers import hard_problem
+
+import rician_opt as ro
+
+
+def fault(problem, result):
+    """What is wrong with a result, judged again from its covariance alone."""
+    q = result.covariance
+    allowed = max(1e-8 * min(result.objective, 1), result.rounding_floor)
+    if not result.converged:
+        return f"{result.status} with gap {result.gap:.2g}"
+    if abs(np.trace(q).real - 1) > 1e-12 or np.linalg.eigvalsh(q)[0] < -1e-12:
+        return "infeasible"
+    # A second evaluation has its own rounding error.
+    if (gap := ro.optimality_gap(problem, q)) > allowed + result.rounding_floor + 1e-12:
+        return f"the gap is {gap:.2g} when computed afresh"
+    if ro.approximate_rate(problem, problem.equal_power()) > result.objective + allowed:
+        return "worse than equal power"
+    return None
+
+
+def main(count=20_000, seed=0):
+    failures, iterations, at_floor = 0, [], []
+    for number in range(count):
+        problem = hard_problem([seed, number])
+        result = ro.solve(problem)
+        iterations.append(result.iterations)
+        if result.gap > 1e-8 * min(result.objective, 1):
+            at_floor.append(result.gap)
+        if found := fault(problem, result):
+            failures += 1
+            print(f"channel {number}: {found}: {problem}")
+    median, ninetieth, most = np.percentile(iterations, [50, 90, 100])
+    print(f"{count} channels, {failures} failures")
+    print(f"iterations: median {median:g}, 90th percentile {ninetieth:g}, most {most:g}")
+    print(
+        f"{len(at_floor)} ended at the rounding floor, with gaps up to {max(at_floor, default=0):.1e}"
+    )
+    return int(failures > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))
