@@ -1,0 +1,138 @@
+"""The benchmarks. Each takes a time budget in seconds and yields its rows."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Literal
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from rician_opt.benchmarks.memory import peak_memory
+from rician_opt.benchmarks.timing import Row, race
+from rician_opt.benchmarks.workloads import SNR_DB, assorted, from_raw, random_hermitian, standard
+from rician_opt.channels import RicianChannel, SampledChannel
+from rician_opt.errors import unknown
+from rician_opt.objectives.ergodic import ergodic_rate
+from rician_opt.objectives.formulas import effective_gain
+from rician_opt.optimizers.conic import solve_log_det
+from rician_opt.optimizers.registry import make_optimizer, solve
+from rician_opt.optimizers.result import Result
+from rician_opt.parallel import usable_cores
+from rician_opt.problem import Problem
+
+
+def run_benchmarks(names: Sequence[str] = (), budget: float = 3.0) -> Iterator[Row]:
+    """The rows of the named benchmarks, or of all, on one BLAS thread."""
+    for name in names:
+        if name not in BENCHMARKS:
+            raise unknown("benchmark", name, BENCHMARKS)
+    with threadpool_limits(1):
+        for name in names or BENCHMARKS:
+            yield from BENCHMARKS[name](budget)
+
+
+def _compare(
+    work: str,
+    ours: Callable[[], object],
+    beside: str,
+    other: Callable[[], object],
+    sense: Literal["faster", "the time"],
+    target: float | None,
+    budget: float,
+) -> Row:
+    answers = [answer for answer in (ours(), other()) if isinstance(answer, Result)]
+    seconds = race(ours, other, budget=budget)
+    ratio = seconds[1] / seconds[0] if sense == "faster" else seconds[0] / seconds[1]
+    gap = max((float(np.max(answer.gap)) for answer in answers), default=None)
+    correct = all(np.all(answer.converged) for answer in answers)
+    return Row(work, beside, ratio, sense, target, seconds, gap, correct)
+
+
+def _small(budget: float) -> Iterator[Row]:
+    raw = standard(4, 4)
+    result = from_raw(raw)
+    gain = effective_gain(Problem(RicianChannel(*raw), SNR_DB), result.delta, result.delta_tilde)
+    conic = partial(solve_log_det, gain, 1.0, accuracy=1e-8)
+    yield _compare(
+        "One 4×4", partial(from_raw, raw), "one cvxpy + SCS solve", conic, "faster", 50, budget
+    )
+
+
+def _large(budget: float) -> Iterator[Row]:
+    eigh = partial(np.linalg.eigh, random_hermitian(256, 256))
+    for work, n_rx, target in (("256×256", 256, 10), ("4 rx, 256 tx", 4, 20)):
+        ours = partial(from_raw, standard(n_rx, 256))
+        yield _compare(work, ours, "eigh, 256×256", eigh, "the time", target, budget)
+
+
+def _batch(budget: float) -> Iterator[Row]:
+    ours, more = (partial(from_raw, *assorted(size)) for size in (10_000, 100_000))
+    eigh = partial(np.linalg.eigh, random_hermitian(10_000, 4, 4))
+    yield _compare("10,000 4×4", ours, "eigh, 10,000 4×4", eigh, "the time", 12, budget)
+    yield _compare("100,000 4×4", more, "10,000 4×4", ours, "the time", 11, budget)
+
+
+def _sweep(budget: float) -> Iterator[Row]:
+    raw, snr_db = standard(64, 64), np.linspace(-10, 29, 40)
+
+    def separately() -> list[Result]:
+        return [from_raw(raw, level) for level in snr_db]
+
+    ours = partial(from_raw, raw, snr_db)
+    yield _compare("40 SNRs, 64×64", ours, "40 solves", separately, "faster", 1.5, budget)
+
+
+def _saa(budget: float) -> Iterator[Row]:
+    def on(samples: np.ndarray, name: str) -> Result:
+        return solve(Problem(SampledChannel(samples), SNR_DB), make_optimizer(name, tolerance=1e-4))
+
+    for n in (4, 8):
+        samples = RicianChannel(*standard(n, n)).sample(30_000, seed=0)
+        ours, rival = (partial(on, samples, name) for name in ("saa", "vu-paulraj"))
+        yield _compare(f"saa, {n}×{n}", ours, "vu-paulraj", rival, "faster", 5, budget)
+
+
+def _paper(budget: float) -> Iterator[Row]:
+    for n in (2, 4, 8):
+        ours = partial(from_raw, standard(n, n))
+        rival = partial(ours, optimizer=make_optimizer("vu-paulraj"))
+        yield _compare(f"newton, {n}×{n}", ours, "vu-paulraj", rival, "faster", None, budget)
+
+
+def _cores(budget: float) -> Iterator[Row]:
+    if usable_cores() < 2:
+        return
+    raw = standard(4, 4)
+    problem, q = Problem(RicianChannel(*raw), SNR_DB), from_raw(raw).covariance
+    works: dict[str, Callable[..., object]] = {
+        "50,000 4×4": partial(from_raw, *assorted(50_000)),
+        "ergodic_rate, 2²⁰ 4×4": partial(ergodic_rate, problem, q, samples=2**20),
+    }
+    for name, work in works.items():
+        two, one = partial(work, threads=2), partial(work, threads=1)
+        yield _compare(f"{name}, two cores", two, "one core", one, "faster", 1.6, budget)
+
+
+def _memory(budget: float) -> Iterator[Row]:
+    if sys.platform == "win32":
+        return
+    for work, workload, size, target in (
+        ("1,024×1,024", "newton", 1024, 1.0),
+        ("saa, 64×64", "saa", 64, 1.0),
+        ("1,000,000 4×4", "batch", 1_000_000, None),
+    ):
+        peak, held, gap, correct = peak_memory(workload, size)
+        yield Row(work, f"{held:.2f} GB in and out", peak, "GB", target, (), gap, correct)
+
+
+BENCHMARKS: dict[str, Callable[[float], Iterator[Row]]] = {
+    "small": _small,
+    "large": _large,
+    "batch": _batch,
+    "sweep": _sweep,
+    "saa": _saa,
+    "paper": _paper,
+    "cores": _cores,
+    "memory": _memory,
+}
