@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rician_opt import validation
+from rician_opt.hermitian import hermitian, semidefinite
 from rician_opt.linalg import Array, Batched, adjoint, compose, inner, trace
 
 # A mode this weak never gets power, and the square of its reciprocal is still finite.
@@ -31,7 +32,7 @@ def waterfilling(gain: ArrayLike, power: ArrayLike = 1.0) -> Array:
     `gain` is Hermitian and semidefinite, of shape (..., n_tx, n_tx): H^H H / noise_variance for
     a known channel H.
     """
-    checked = validation.semidefinite("gain", gain)
+    checked = semidefinite("gain", gain)
     budget = validation.real("power", power, positive=True)
     validation.broadcast({"gain": checked.shape[:-2], "power": budget.shape})
     gains, modes = np.linalg.eigh(checked)
@@ -40,7 +41,7 @@ def waterfilling(gain: ArrayLike, power: ArrayLike = 1.0) -> Array:
 
 def project(matrix: ArrayLike, power: ArrayLike = 1.0) -> Array:
     """The Q ⪰ 0 with tr Q = power nearest to a Hermitian matrix, in the Frobenius norm."""
-    values, vectors = np.linalg.eigh(validation.hermitian("matrix", matrix))
+    values, vectors = np.linalg.eigh(hermitian("matrix", matrix))
     budget = validation.real("power", power, positive=True)
     return compose(vectors, pour(-values, budget[..., None])[0])
 

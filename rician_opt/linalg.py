@@ -12,6 +12,7 @@ Batched: TypeAlias = Any
 
 EPS = float(np.finfo(float).eps)
 LN2 = math.log(2)
+_I = np.complex128(1j)
 
 
 def adjoint(a: Array) -> Array:
@@ -33,6 +34,8 @@ def trace(a: Array) -> Batched:
 
 def inner(a: Array, b: Array) -> Batched:
     """Re tr(A^H B)."""
+    if a.ndim == b.ndim == 2:
+        return np.vdot(a, b).real
     return np.vecdot(a.reshape(*a.shape[:-2], -1), b.reshape(*b.shape[:-2], -1)).real
 
 
@@ -49,7 +52,7 @@ def compose(vectors: Array, values: Array) -> Array:
 
 def spectrum(a: Array) -> tuple[Array, Array]:
     """Rising eigenvalues of a semidefinite matrix, with rounding below zero cut, and vectors."""
-    values, vectors = np.linalg.eigh(a if a.imag.any() else a.real)
+    values, vectors = np.linalg.eigh(a if np.count_nonzero(a.imag) else a.real)
     return np.maximum(values, 0.0), vectors
 
 
@@ -72,6 +75,11 @@ def log_det_1p(e: Array) -> Batched:
     # L_ii² = 1 + E_ii - Σ_{j<i} |L_ij|², so the 1 never has to be added and taken away.
     lower.reshape(*e.shape[:-2], -1)[..., :: e.shape[-1] + 1] = 0
     return np.add.reduce(np.log1p(diagonal(e) - np.vecdot(lower, lower).real), -1)
+
+
+def join(real: Batched, imag: Batched) -> Batched:
+    """real + i imag. Between NumPy scalars, this is 10 times as fast as with Python's `1j`."""
+    return _I * imag + real
 
 
 def choose(condition: Batched, a: Batched, b: Batched) -> Batched:
@@ -100,10 +108,12 @@ def gather(a: Batched, core: int, batch_shape: tuple[int, ...], index: Batched) 
 
 def frozen(a: Batched) -> Batched:
     """An array made read-only, or the Python scalar that a 0-d value holds."""
-    if isinstance(a, np.ndarray) and a.ndim:
-        a.setflags(write=False)
+    if not isinstance(a, (np.ndarray, np.generic)):
         return a
-    return a.item() if isinstance(a, np.ndarray | np.generic) else a
+    if not a.ndim:
+        return a.item()
+    a.setflags(write=False)
+    return a
 
 
 def pick(values: Batched, mask: Batched) -> Batched:

@@ -21,20 +21,14 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def default_threads() -> int:
-    """One thread per core, or as few as the user has allowed BLAS."""
-    allowed = (library["num_threads"] for library in _blas().info())
-    return min(usable_cores(), MAX_DEFAULT_THREADS, *allowed)
-
-
 def thread_map(
     work: Callable[[Item], Outcome], items: Sequence[Item], threads: int | None
 ) -> list[Outcome]:
     """`[work(item) for item in items]`, on several threads with one BLAS thread each."""
     if threads is not None:
         validation.count("threads", threads)
-    threads = min(len(items), threads or default_threads()) if len(items) > 1 else 1
-    if threads == 1:
+    threads = min(len(items), threads or min(usable_cores(), MAX_DEFAULT_THREADS))
+    if threads <= 1:
         return [work(item) for item in items]
     with _blas().limit(limits=1), ThreadPoolExecutor(threads) as pool:
         return list(pool.map(work, items))

@@ -10,6 +10,7 @@ from rician_opt import feasible, validation
 from rician_opt.channels import Channel, RicianChannel, SampledChannel
 from rician_opt.channels.base import Immutable
 from rician_opt.errors import InputError, note
+from rician_opt.hermitian import semidefinite
 from rician_opt.linalg import Array, Batched, anywhere, frozen, gather, trace
 
 # Limits on power E‖H‖² / noise_variance. Above, the 1 in I + H Q H^H is lost to rounding.
@@ -113,7 +114,7 @@ class Problem(Immutable):
 
     def _covariance(self, value: ArrayLike, name: str = "covariance") -> Array:
         """A user's covariance, checked. Any trace is allowed, since rates are defined for it."""
-        q = validation.semidefinite(name, value, quiet_below=1e-6)
+        q = semidefinite(name, value, quiet_below=1e-6)
         self._match(name, q)
         excess = trace(q) / self.power
         if anywhere(excess > 1.001):

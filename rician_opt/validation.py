@@ -1,34 +1,23 @@
 """Checks that turn what a user passed into clean arrays, or say what is wrong with it."""
 
-import math
 import numbers
 from collections.abc import Mapping
+from typing import SupportsInt
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt.errors import InputError, note
-from rician_opt.linalg import (
-    Array,
-    Batched,
-    adjoint,
-    anywhere,
-    compose,
-    inner,
-    plus_identity,
-)
+from rician_opt.errors import InputError
+from rician_opt.linalg import Array, Batched, anywhere
 
 MAX_ANTENNAS = 4096
 # Entries stay small enough that their fourth powers are finite.
 MAX_ENTRY = 1e60
-# Relative to the Frobenius norm: what single precision leaves, and what double precision does.
-ASYMMETRY_TOLERANCE = 1e-5
-ROUNDOFF = 1e-13
 
 
 def numeric(name: str, value: ArrayLike) -> Array:
     """`value` as an array of numbers, not copied."""
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+    if hasattr(value, "filled") and np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries; fill or remove them first")
     try:
         array = np.asarray(value)
@@ -42,7 +31,7 @@ def numeric(name: str, value: ArrayLike) -> Array:
 
 def real(name: str, value: ArrayLike, *, positive: bool = False) -> Batched:
     """A finite real number, or a fresh array of them."""
-    if isinstance(value, float | int) and not isinstance(value, bool) and abs(value) < 1e300:
+    if isinstance(value, (float, int)) and not isinstance(value, bool) and abs(value) < 1e300:
         result: Batched = np.float64(value)
     else:
         array = numeric(name, value)
@@ -109,59 +98,6 @@ def matrix(name: str, value: ArrayLike) -> Array:
     return array
 
 
-def hermitian(name: str, value: ArrayLike) -> Array:
-    """A fresh, exactly Hermitian array."""
-    a = matrix(name, value)
-    if a.shape[-1] != a.shape[-2]:
-        raise InputError(f"{name} must be square, found shape {a.shape}")
-    skew = a - adjoint(a)
-    error = inner(skew, skew)
-    if not anywhere(error):
-        return a
-    bad = error > ASYMMETRY_TOLERANCE**2 * inner(a, a)
-    if anywhere(bad):
-        at = first(bad)
-        i, j = np.unravel_index(np.abs(skew[at]).argmax(), a.shape[-2:])
-        raise InputError(
-            f"{label(name, at)} is not Hermitian: entry ({i}, {j}) is {a[at][i, j]:.6g}, but the "
-            f"conjugate of entry ({j}, {i}) is {a[at][j, i].conjugate():.6g}. "
-            "Was it built with a transpose in place of a conjugate transpose?"
-        )
-    return 0.5 * (a + adjoint(a))
-
-
-def semidefinite(name: str, value: ArrayLike, *, quiet_below: float = 0.0) -> Array:
-    """A fresh Hermitian semidefinite array; what rounding for print has spoilt is projected."""
-    a = hermitian(name, value)
-    norm = np.sqrt(inner(a, a))
-    try:
-        np.linalg.cholesky(plus_identity(a.copy(), (ROUNDOFF * norm + 1e-300)[..., None]))
-    except np.linalg.LinAlgError:
-        return _project(name, a, norm, quiet_below)
-    return a
-
-
-def _project(name: str, a: Array, norm: Batched, quiet_below: float) -> Array:
-    values, vectors = np.linalg.eigh(a)
-    least, scale = values[..., 0], np.abs(a).max(axis=(-2, -1))
-    # Entries rounded to four digits move an eigenvalue by up to about 1e-4 √n.
-    bad = least < -5e-4 * max(1.0, math.sqrt(a.shape[-1]) / 4) * scale
-    if bad.any():
-        at = first(bad)
-        raise InputError(
-            f"{label(name, at)} is not positive semidefinite: its least eigenvalue is "
-            f"{least[at]:.3g}, well beyond rounding for entries up to {scale[at]:.3g}. "
-            "Check the entries, or give them with more digits"
-        )
-    spoilt = least < -0.5 * ROUNDOFF * norm
-    if (spoilt & (least < -quiet_below * scale)).any():
-        note(
-            f"{name} has a negative eigenvalue, {least.min():.2g}, small enough to be rounding; "
-            "it was projected to the nearest positive semidefinite matrix"
-        )
-    return np.where(spoilt[..., None, None], compose(vectors, np.maximum(values, 0)), a)
-
-
 def broadcast(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
     """The common batch shape of the named arguments."""
     if not any(shapes.values()):
@@ -181,5 +117,5 @@ def first(mask: Batched) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(np.argmax(mask), np.shape(mask)))
 
 
-def label(name: str, at: tuple[int, ...]) -> str:
-    return f"{name}{list(at)}" if at else name
+def label(name: str, at: tuple[SupportsInt, ...]) -> str:
+    return f"{name}{[int(i) for i in at]}" if at else name

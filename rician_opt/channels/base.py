@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 from rician_opt.linalg import Array, Batched, frozen, gather
 
 # Complex entries in one chunk of samples: enough to hide NumPy's overhead, few enough for cache.
-CHUNK_ENTRIES = 2**16
+CHUNK_ENTRIES = 2**17
 
 
 class Immutable:

@@ -10,6 +10,7 @@ from rician_opt import validation
 from rician_opt.channels.base import BaseChannel
 from rician_opt.channels.gaussian import Seed, gaussian_chunks, substream
 from rician_opt.errors import InputError
+from rician_opt.hermitian import semidefinite
 from rician_opt.linalg import Array, Batched, adjoint, anywhere, factor, frozen, inner, trace
 
 
@@ -111,7 +112,7 @@ def _correlation(side: str, value: ArrayLike | None, n: int | None, mean: Array 
     if n is not None:
         sizes[f"n_{side}"] = validation.antennas(f"n_{side}", n)
     if value is not None:
-        value = validation.semidefinite(f"{side}_corr", value)
+        value = semidefinite(f"{side}_corr", value)
         sizes[f"{side}_corr"] = value.shape[-1]
     if not sizes:
         raise InputError(f"the size is unknown: give mean, {side}_corr or n_{side}")

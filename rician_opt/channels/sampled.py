@@ -31,10 +31,16 @@ class SampledChannel(BaseChannel):
                 f"h must have shape (..., n_samples, n_rx, n_tx) and not be empty, "
                 f"found {array.shape}"
             )
-        samples = validation.matrix("h", _valid_samples(array, drop_invalid))
+        validation.antennas("h", max(array.shape[-2:]))
+        samples = array.astype(complex, order="C")
+        with np.errstate(invalid="ignore", over="ignore"):
+            energy = inner(samples, samples)
+        valid = _valid_samples(energy, drop_invalid)
+        if not valid.all():
+            samples, energy = np.compress(valid, samples, axis=-3), energy[..., valid]
         *batch_shape, n_samples, n_rx, n_tx = samples.shape
         self._set(samples=samples, n_samples=n_samples, n_rx=n_rx, n_tx=n_tx)
-        power = inner(samples, samples).mean(axis=-1) / (n_rx * n_tx)
+        power = energy.mean(axis=-1) / (n_rx * n_tx)
         self._set(batch_shape=tuple(batch_shape), entry_power=power)
 
     def gram(self) -> Array:
@@ -75,13 +81,14 @@ class SampledChannel(BaseChannel):
         return f"SampledChannel(n_samples={self.n_samples}, {self._describe()})"
 
 
-def _valid_samples(h: Array, drop: bool) -> Array:
-    batch_axes = tuple(range(h.ndim - 3))
-    spoilt = ~np.isfinite(h).all(axis=(*batch_axes, -2, -1))
-    empty = ~h.any(axis=(-2, -1)).all(axis=batch_axes)
+def _valid_samples(energy: Array, drop: bool) -> Array:
+    """Which samples are finite and not zero in every channel of the batch, from their ‖H‖²."""
+    batch_axes = tuple(range(energy.ndim - 1))
+    spoilt = ~(energy < validation.MAX_ENTRY**2).all(axis=batch_axes)
+    empty = (energy == 0).any(axis=batch_axes)
     invalid = spoilt | empty
     if not invalid.any():
-        return h
+        return ~invalid
     found = (
         f"{invalid.sum()} of {invalid.size} samples are invalid ({spoilt.sum()} with NaN or "
         f"infinity, {empty.sum()} all zero; the first is number {invalid.argmax()})"
@@ -92,4 +99,4 @@ def _valid_samples(h: Array, drop: bool) -> Array:
     if not drop:
         raise InputError(f"h: {found}. Drop them with drop_invalid=True (--drop-invalid)")
     note(f"{found} and were dropped")
-    return h[..., ~invalid, :, :]
+    return ~invalid

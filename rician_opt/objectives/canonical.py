@@ -28,6 +28,7 @@ from rician_opt.linalg import (
     adjoint,
     choose,
     inner,
+    join,
     plus_identity,
     spectrum,
     trace,
@@ -126,20 +127,22 @@ class Reduced(NamedTuple):
         return self.scatter * u / n_tx, self.snr * v
 
     def start(self) -> Batched:
-        """The root for an i.i.d. channel of the same size and total gain: a quadratic's."""
+        """A first guess from a scalar model, which knows only the matrices' first two moments."""
         n_rx, n_tx = self.los.shape[-2:]
         tx_gain = trace(self.tx_corr) / n_tx
-        gain = inner(self.los, self.los) / (n_rx * n_tx) + self.scatter * tx_gain
-        # u = n_rx / (1 + gain v) and v = 1 / (1 + gain u / n_tx), with no cancellation either way.
+        direct, scattered = inner(self.los, self.los) / (n_rx * n_tx), self.scatter * tx_gain
+        gain = direct + scattered
+        # An i.i.d. channel has u = n_rx / (1 + gain v) and v = 1 / (1 + gain u / n_tx). Solving
+        # the quadratic for the smaller of the two avoids cancellation.
         b = 1 + gain * abs(n_rx / n_tx - 1)
-        root = b + np.sqrt(b * b + 4 * gain * min(n_rx / n_tx, 1))
-        if n_rx >= n_tx:
-            v = 2 / root
-            u = n_rx / (1 + gain * v)
-        else:
-            u = 2 * n_rx / root
-            v = 1 / (1 + gain * u / n_tx)
-        return np.log(u) + 1j * np.log1p(self.scatter * tx_gain * v)
+        smaller = 2 / (b + np.sqrt(b * b + 4 * gain * min(n_rx / n_tx, 1)))
+        u = n_rx * smaller if n_rx < n_tx else n_rx / (1 + gain * smaller)
+        v = 1 / (1 + gain * u / n_tx)
+        # Correlation gathers the scattered power into fewer modes, which saturate sooner.
+        tx_spread = inner(self.tx_corr, self.tx_corr) / (n_tx * tx_gain * tx_gain + 1e-300)
+        rx_spread = np.vecdot(self.rx_gains, self.rx_gains) / n_rx
+        y = scattered / (1 + (direct + scattered * tx_spread) * u / n_tx)
+        return join(np.log(n_rx / (1 + direct * v + y * rx_spread)), np.log1p(y))
 
     def linearize(self, point: Batched, trial: Trial, response: Response) -> Linearization:
         weights = self.rx_gains * trial.damping
@@ -151,9 +154,9 @@ class Reduced(NamedTuple):
         x, shift, scale = self.scatter * trial.u, 1 + trial.y, self.scatter / (1 + y)
         u_slope = response.ss + 2 * response.s3 - np.vecdot(weights, weights)
         return Linearization(
-            residual=np.log(u) + 1j * np.log1p(y) - point,
-            along_u=-x * response.ts / u - 1 + 1j * (scale * x * response.tt),
-            along_y=shift * u_slope / u - 1j * (scale * shift * response.ts + 1),
+            residual=join(np.log(u), np.log1p(y)) - point,
+            along_u=join(-x * response.ts / u - 1, scale * x * response.tt),
+            along_y=join(shift * u_slope / u, -scale * shift * response.ts - 1),
             noise=16 * EPS * (total / u + abs(point)),
             response=response,
         )

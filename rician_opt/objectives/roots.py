@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from rician_opt.linalg import Array, Batched, anywhere, choose
+from rician_opt.linalg import Array, Batched, anywhere, choose, join
 from rician_opt.objectives.canonical import Linearization, Reduced
 
 # Evaluates the equations at a point, and returns its working for whoever wants the solution.
@@ -46,8 +46,8 @@ def newton_rounds(
         size, step = abs(linearization.residual), _newton_step(linearization)
         length = abs(step)
         short = length <= accuracy
-        done = short | (size <= linearization.noise) | (number == NEWTON_ROUNDS)
-        last_step = _admissible(point + choose(short, step, 0j)) - point
+        done = short | (size <= (linearization.noise if number < NEWTON_ROUNDS else np.inf))
+        last_step = _admissible(point + choose(short, step, 0.0)) - point
         yield Round(index, reduced, point, last_step, done, linearization, working)
         if not anywhere(~done):
             return
@@ -70,11 +70,11 @@ def _newton_step(linearization: Linearization) -> Batched:
     determinant = a.real * b.imag - a.imag * b.real
     du = b.real * residual.imag - b.imag * residual.real
     dy = a.imag * residual.real - a.real * residual.imag
-    return (du + 1j * dy) / (determinant + 1e-100 * (determinant == 0))
+    return join(du, dy) / choose(determinant == 0, 1e-100, determinant)
 
 
 def _admissible(point: Batched) -> Batched:
-    return choose(point.imag < 0, point.real + 0j, point)
+    return join(point.real, choose(point.imag < 0, 0.0, point.imag))
 
 
 def _bracket_each(system: System, reduced: Reduced, point: Batched) -> Batched:

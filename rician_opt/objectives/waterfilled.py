@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rician_opt.feasible import waterfill_modes
-from rician_opt.linalg import Array, Batched, adjoint, diagonal, inner, plus_identity
+from rician_opt.linalg import Array, Batched, adjoint, diagonal, inner
 from rician_opt.objectives.canonical import Linearization, Reduced, Response, Trial
 
 
@@ -32,13 +32,19 @@ class Modes(NamedTuple):
         This spares the eigendecomposition that would follow the last Newton step. Correcting F
         rather than Q keeps the result semidefinite and of the same rank.
         """
-        q = self.powers
+        used = slice(-np.add.reduce(self.powers > 0, -1).max(), None)  # the active modes come last
+        q = self.powers[..., used]
         change = dx[..., None, None] * self.t - dy[..., None, None] * self.s
         level_change = np.vecdot(self.level_shift, diagonal(change))
-        change *= self.coupling
-        change /= np.maximum(_pair_sum(q), 1e-30)
-        own = 1 - level_change[..., None] / np.maximum(2 * q, 1e-30)
-        f = self.vectors @ (plus_identity(change, own) * np.sqrt(q)[..., None, :])
+        # dQ_ij √q_j / (q_i + q_j) is a change of F that gives dQ and leaves idle columns at zero.
+        totals = np.maximum(self.powers[..., None] + q[..., None, :], 1e-30)
+        correction = change[..., used] * (self.coupling[..., used] / totals)
+        f = self.vectors @ correction
+        f += (
+            self.vectors[..., used]
+            * (1 - level_change[..., None] / np.maximum(2 * q, 1e-30))[..., None, :]
+        )
+        f *= np.sqrt(q)[..., None, :]
         return f / np.sqrt(inner(f, f))[..., None, None]
 
 

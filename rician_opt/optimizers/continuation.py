@@ -9,8 +9,15 @@ from rician_opt.problem import Problem
 
 # Below this many antennas, an extra pass over the batch costs more than the iterations it saves.
 LEAST_ANTENNAS = 16
-STRIDES = (8, 2, 1)
+STRIDES = (16, 8, 4, 2, 1)
 STENCIL = 6
+GROUP_ENTRIES = 2**14
+
+
+def is_sweep(problem: Problem) -> bool:
+    """Whether the batch is one large channel at enough distinct SNRs to interpolate between."""
+    shared = not problem.channel.batch_shape and problem.n_tx >= LEAST_ANTENNAS
+    return shared and len(np.unique(problem.snr_db)) == problem.size > STENCIL
 
 
 def stages(problem: Problem, points: Array) -> Iterator[Batched]:
@@ -23,23 +30,26 @@ def stages(problem: Problem, points: Array) -> Iterator[Batched]:
         yield 0
         return
     everything = np.arange(problem.size)
-    snr_db = np.broadcast_to(problem.snr_db, problem.size)
-    levels, order = np.unique(snr_db, return_index=True)
-    sweep = not problem.channel.batch_shape and len(levels) == problem.size > STRIDES[0]
-    if not sweep or problem.n_tx < LEAST_ANTENNAS:
+    if not is_sweep(problem):
         yield everything
         return
 
+    levels, order = np.unique(problem.snr_db, return_index=True)
     guesses = points.copy()
     solved = np.zeros(problem.size, bool)
     for stride in STRIDES:
         due = ~solved & ((everything % stride == 0) | (everything == problem.size - 1))
+        if not due.any():
+            continue
         if solved.any():
             # What the scalar model misses is smoother than the root itself.
             missed = (points - guesses)[order[solved]]
             start = guesses[order[due]] + _interpolate(levels[solved], missed, levels[due])
             points[order[due]] = start.real + 1j * np.maximum(start.imag, 0)
-        yield np.sort(order[due])
+        # Small groups stay in cache, and neighbours have about as many streams.
+        yield from np.array_split(
+            order[due], -(-due.sum() // max(GROUP_ENTRIES // problem.n_tx**2, 1))
+        )
         solved |= due
 
 

@@ -9,6 +9,7 @@ from rician_opt.errors import InputError
 from rician_opt.linalg import Array, Batched, anywhere, choose, hermitian_part, pick
 from rician_opt.objectives.base import Evaluation, Objective
 from rician_opt.optimizers.base import Notice, Optimizer, Proposal
+from rician_opt.optimizers.continuation import is_sweep
 from rician_opt.optimizers.ledger import CODES, RUNNING, Ledger, assemble
 from rician_opt.optimizers.result import Result, Status
 from rician_opt.parallel import thread_map
@@ -17,8 +18,8 @@ from rician_opt.problem import Problem
 # How far an iterate may stray from the feasible set, as a share of the power.
 FEASIBILITY_TOLERANCE = 1e-7
 # Matrix entries in one chunk of a vectorised batch.
-CHUNK_ENTRIES = 2**15
-SWEEP_ENTRIES = 2**18
+CHUNK_ENTRIES = 2**16
+SWEEP_ENTRIES = 2**22
 
 
 def run(
@@ -44,7 +45,7 @@ def run(
 
 def _chunks(problem: Problem) -> list[Array]:
     # One channel at many SNRs stays together where it can, since its problems share work.
-    entries = CHUNK_ENTRIES if problem.channel.batch_shape else SWEEP_ENTRIES
+    entries = SWEEP_ENTRIES if is_sweep(problem) else CHUNK_ENTRIES
     most = max(entries // (max(problem.n_rx, problem.n_tx) * problem.n_tx), 1)
     parts = -(-problem.size // most)
     if 1 < parts < problem.size:
@@ -65,10 +66,10 @@ def _drive(problem: Problem, optimizer: Optimizer, clock: _Clock, keep_iterates:
     ledger = Ledger(problem.size, problem.n_tx, objective.kind)
     ending = Notice("The optimizer stopped with its gap above the tolerance.", Status.STALLED)
     for raw in optimizer.iterate(problem, objective):
-        step = raw if isinstance(raw, Proposal | Notice) else _checked(raw, objective)
+        step = raw if isinstance(raw, (Proposal, Notice)) else _checked(raw, objective)
         if isinstance(step, Proposal):
             _advance(ledger, step, optimizer, clock, keep_iterates)
-            if RUNNING not in ledger.codes:
+            if not ledger.running:
                 break
         elif step.status is None:
             ledger.messages.append(step.message)
@@ -99,7 +100,7 @@ def _advance(
     ledger.iterations[index] += live
     seconds = clock.seconds()
     late = optimizer.max_seconds is not None and seconds > optimizer.max_seconds
-    spent = (ledger.iterations[index] >= optimizer.max_iterations) | late
+    spent = ledger.iterations[index] >= (0 if late else optimizer.max_iterations)
     ready = live & (step.ready | spent)
 
     waiting = live ^ ready
@@ -121,7 +122,7 @@ def _advance(
         limit = CODES[Status.TIME_LIMIT if late else Status.ITERATION_LIMIT]
         code = choose(pick(spent, ready), limit, RUNNING)
         code = choose(at.within(optimizer.tolerance), CODES[Status.CONVERGED], code)
-        ledger.codes[index] = choose(abs(at.value + at.gap) < np.inf, code, CODES[Status.FAILED])
+        ledger.settle(index, choose(abs(at.value + at.gap) < np.inf, code, CODES[Status.FAILED]))
 
 
 def _checked(step: Array | Evaluation, objective: Objective) -> Proposal | Notice:

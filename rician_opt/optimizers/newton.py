@@ -41,12 +41,12 @@ class NewtonWaterfilling(Optimizer):
         assert isinstance(objective, Approximant)
         reduced = objective.reduced
         search = _Search(reduced, self.tolerance)
-        # The gap left by a last step ε is about ε² for each stream.
-        accuracy = 0.5 * math.sqrt(min(self.tolerance, 1e-4) / min(problem.n_rx, problem.n_tx))
+        # The gap left by a last step ε is nearly always under ε² for each stream.
+        accuracy = math.sqrt(min(self.tolerance, 1e-4) / min(problem.n_rx, problem.n_tx))
         for index in stages(problem, search.points):
             yield from search.proposals(index, accuracy)
-        uncertified = np.flatnonzero(~search.certified)
-        yield from search.proposals(uncertified if problem.batch_shape else 0, POLISHED)
+        if (left := np.flatnonzero(~search.certified)).size:
+            yield from search.proposals(left if problem.batch_shape else 0, POLISHED)
 
 
 class _Search:
@@ -58,8 +58,7 @@ class _Search:
         self.certified = np.zeros(len(self.points), bool)
 
     def proposals(self, index: Batched, accuracy: float) -> Iterator[Proposal]:
-        whole = np.size(index) == len(self.points)
-        reduced = self.reduced if whole else self.reduced.take(index)
+        reduced = self.reduced.take(index) if np.ndim(index) else self.reduced
         for latest in newton_rounds(at_waterfilling, reduced, self.points[index], accuracy):
             yield self._proposal(index if latest.index is None else index[latest.index], latest)
 

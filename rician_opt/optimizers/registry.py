@@ -36,7 +36,7 @@ def solve(
 
     `optimizer` is a name or an instance: by default "newton" for a `RicianChannel` and "saa" for
     a `SampledChannel`. `keep_iterates` puts every covariance in the history. A large batch runs
-    on `threads` threads, by default as many as BLAS may use.
+    on `threads` threads, by default one per core.
     """
     check_problem(problem)
     if optimizer is None:

@@ -97,6 +97,6 @@ def _natural_length(at: Evaluation) -> float:
 def _warm_start(problem: Problem) -> Array:
     channel = problem.channel
     if isinstance(channel, SampledChannel):
-        model = match_moments(channel.samples[:: -(-channel.n_samples // 2048)])
+        model = match_moments(channel.samples[:: -(-channel.n_samples // 1024)])
         problem = copy.copy(problem)._set(channel=model)
     return run(problem, NewtonWaterfilling(tolerance=1e-4)).covariance

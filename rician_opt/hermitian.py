@@ -1,0 +1,105 @@
+"""Checks for Hermitian and semidefinite arguments, which repair what is only rounding."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rician_opt import validation
+from rician_opt.errors import InputError, note
+from rician_opt.linalg import Array, Batched, adjoint, anywhere, compose, inner, plus_identity
+
+# Relative to the Frobenius norm: what single precision leaves, and what double precision does.
+ASYMMETRY_TOLERANCE = 1e-5
+ROUNDOFF = 1e-13
+BLOCK_ENTRIES = 2**14
+
+# The argument's name with the batch index of a block's matrix, for a message.
+Namer: TypeAlias = Callable[[tuple[int, ...]], str]
+
+
+def hermitian(name: str, value: ArrayLike) -> Array:
+    """A fresh, exactly Hermitian array."""
+    a = _square(name, value)
+    for block, namer in _blocks(name, a):
+        _symmetrize(block, inner(block, block), namer)
+    return a
+
+
+def semidefinite(name: str, value: ArrayLike, *, quiet_below: float = 0.0) -> Array:
+    """A fresh Hermitian semidefinite array; what rounding for print has spoilt is projected."""
+    a, least = _square(name, value), 0.0
+    for block, namer in _blocks(name, a):
+        energy = inner(block, block)
+        _symmetrize(block, energy, namer)
+        slack = ROUNDOFF * np.sqrt(energy) + 1e-300
+        try:
+            np.linalg.cholesky(plus_identity(block.copy(), slack[..., None]))
+        except np.linalg.LinAlgError:
+            least = min(least, _project(block, slack, quiet_below, namer))
+    if least < 0:
+        note(
+            f"{name} has a negative eigenvalue, {least:.2g}, small enough to be rounding; "
+            "it was projected to the nearest positive semidefinite matrix"
+        )
+    return a
+
+
+def _square(name: str, value: ArrayLike) -> Array:
+    a = validation.matrix(name, value)
+    if a.shape[-1] != a.shape[-2]:
+        raise InputError(f"{name} must be square, found shape {a.shape}")
+    return a
+
+
+def _blocks(name: str, a: Array) -> Iterator[tuple[Array, Namer]]:
+    """Views of a batch, small enough that the checks' temporaries stay in cache."""
+    if a.ndim == 2:
+        yield a, lambda _: name
+        return
+    flat, size = a.reshape(-1, *a.shape[-2:]), max(BLOCK_ENTRIES // a.shape[-1] ** 2, 1)
+    for start in range(0, len(flat), size):
+
+        def namer(at: tuple[int, ...], start: int = start) -> str:
+            return validation.label(name, np.unravel_index(start + at[0], a.shape[:-2]))
+
+        yield flat[start : start + size], namer
+
+
+def _symmetrize(a: Array, energy: Batched, namer: Namer) -> None:
+    mirror = adjoint(a)
+    skew = a - mirror
+    error = inner(skew, skew)
+    if not anywhere(error):
+        return
+    bad = error > ASYMMETRY_TOLERANCE**2 * energy
+    if anywhere(bad):
+        at = validation.first(bad)
+        i, j = np.unravel_index(np.abs(skew[at]).argmax(), a.shape[-2:])
+        raise InputError(
+            f"{namer(at)} is not Hermitian: entry ({i}, {j}) is {a[at][i, j]:.6g}, but the "
+            f"conjugate of entry ({j}, {i}) is {mirror[at][i, j]:.6g}. "
+            "Was it built with a transpose in place of a conjugate transpose?"
+        )
+    a += mirror
+    a *= 0.5
+
+
+def _project(a: Array, slack: Batched, quiet_below: float, namer: Namer) -> float:
+    """Cut negative eigenvalues, in place, and return the least one that is worth a note."""
+    values, vectors = np.linalg.eigh(a)
+    least, scale = values[..., 0], np.abs(a).max(axis=(-2, -1))
+    # Entries rounded to four digits move an eigenvalue by up to about 1e-4 √n.
+    bad = least < -5e-4 * max(1.0, math.sqrt(a.shape[-1]) / 4) * scale
+    if bad.any():
+        at = validation.first(bad)
+        raise InputError(
+            f"{namer(at)} is not positive semidefinite: its least eigenvalue is "
+            f"{least[at]:.3g}, well beyond rounding for entries up to {scale[at]:.3g}. "
+            "Check the entries, or give them with more digits"
+        )
+    spoilt = least < -0.9 * slack
+    np.copyto(a, compose(vectors, np.maximum(values, 0)), where=spoilt[..., None, None])
+    return float(np.min(least, where=spoilt & (least < -quiet_below * scale), initial=0))
