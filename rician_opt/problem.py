@@ -103,6 +103,10 @@ class Problem(Immutable):
         kept = np.shape(index) if self.batch_shape else ()
         return copy.copy(self)._set(channel=channel, batch_shape=kept, **levels)
 
+    def _on(self, channel: Channel) -> "Problem":
+        """The same noise and power on a part or a model of this problem's channel."""
+        return copy.copy(self)._set(channel=channel)
+
     def _match(self, name: str, q: Array) -> tuple[int, ...]:
         """The batch shape that this problem and the n_tx × n_tx matrices `q` span."""
         if q.shape[-2:] != (self.n_tx, self.n_tx):

@@ -38,9 +38,7 @@ def main(count=20_000, seed=0):
     median, ninetieth, most = np.percentile(iterations, [50, 90, 100])
     print(f"{count} channels, {failures} failures")
     print(f"iterations: median {median:g}, 90th percentile {ninetieth:g}, most {most:g}")
-    print(
-        f"{len(at_floor)} ended at the rounding floor, with gaps up to {max(at_floor, default=0):.1e}"
-    )
+    print(f"{len(at_floor)} at the rounding floor, with gaps up to {max(at_floor, default=0):.1e}")
     return int(failures > 0)
 
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +20,7 @@ ROLES = {
 _ROLE_OF = {name: role for role, names in ROLES.items() for name in names}
 
 
-def parse_axes(axes: str) -> list[str]:
+def parse_axes(axes: str | Sequence[str]) -> list[str]:
     """The role of each name in a list like "packet,subcarrier,rx,tx"."""
     if isinstance(axes, list | tuple):
         axes = ",".join(map(str, axes))
@@ -34,7 +35,7 @@ def parse_axes(axes: str) -> list[str]:
     return roles
 
 
-def arrange(h: ArrayLike, axes: str) -> Array:
+def arrange(h: ArrayLike, axes: str | Sequence[str]) -> Array:
     """`h` as (..., n_samples, n_rx, n_tx). Several axes of samples merge; none means one sample."""
     array, roles = validation.numeric("h", h), parse_axes(axes)
     if len(roles) != array.ndim:

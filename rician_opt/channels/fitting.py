@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rician_opt import validation
 from rician_opt.channels.axes import arrange
 from rician_opt.channels.rician import RicianChannel
 from rician_opt.channels.sampled import SampledChannel
@@ -32,23 +33,28 @@ def fit(
     `normalize` scales the whole set to unit mean entry power.
     """
     channel = as_samples(h, axes=axes, pool=pool, drop_invalid=drop_invalid)
+    return match_moments(prepare(channel.normalized() if normalize else channel, align_phase)[0])
+
+
+def prepare(channel: SampledChannel, align_phase: bool | None) -> tuple[Array, Batched]:
+    """The samples to take moments of, and for which channels their phases were aligned."""
     if channel.n_samples < 2:
-        raise InputError(
-            "h has one sample, and a fit needs at least two; is the order of axes right?"
-        )
-    samples = (channel.normalized() if normalize else channel).samples
-    aligned = align_phases(samples)
-    cancelled = np.True_ if align_phase else _mean_has_cancelled(samples, aligned)
-    if align_phase is False:
-        if cancelled.any():
-            note(
-                "the mean has cancelled: the samples share a line of sight, but each has its own "
-                "phase. Fit with align_phase=True (--align-phase) to recover it"
-            )
-        return match_moments(samples)
-    if align_phase is None and cancelled.any():
-        note("the samples share a line of sight, but each has its own phase, so they were aligned")
-    return match_moments(np.where(cancelled[..., None, None, None], aligned, samples))
+        raise InputError("h has one sample, and a fit needs two or more. Are its axes in order?")
+    if align_phase is not None:
+        align_phase = validation.switch("align_phase", align_phase)
+    samples, aligned = channel.samples, align_phases(channel.samples)
+    plain, mean = samples.mean(axis=-3), aligned.mean(axis=-3)
+    lost = inner(plain, plain) < 0.5 * inner(mean, mean)
+    steady = _has_line_of_sight(aligned, mean)
+    found = "the samples share a line of sight, but each has its own phase"
+    if align_phase is None and np.any(lost & steady):
+        note(f"{found}, so they were aligned")
+    elif align_phase is False and np.any(lost & steady):
+        note(f"the mean has cancelled: {found}. Recover it with align_phase=True (--align-phase)")
+    elif align_phase and np.any(lost & ~steady):
+        note("the samples show no clear line of sight, so aligning their phases overstates K")
+    chosen = lost & steady if align_phase is None else np.full(lost.shape, align_phase)
+    return np.where(chosen[..., None, None, None], aligned, samples), chosen
 
 
 def as_samples(
@@ -104,16 +110,12 @@ def _unit(row: Array) -> Array:
     return row / np.sqrt(inner(row, row))[..., None, None]
 
 
-def _mean_has_cancelled(samples: Array, aligned: Array) -> Batched:
-    """Whether alignment finds a line of sight that is real, and that the plain mean lacks.
+def _has_line_of_sight(aligned: Array, mean: Array) -> Batched:
+    """Whether the power along the mean is steadier than scattering alone would leave it.
 
     Along any direction, the power of zero-mean Gaussian samples has a variance equal to its
-    squared mean. A line of sight steadies it, whatever the phases.
+    squared mean, whatever the phases. The ratio's logarithm has a standard error of 2 / √n.
     """
-    n_samples = samples.shape[-3]
-    plain, mean = samples.mean(axis=-3), aligned.mean(axis=-3)
-    along = np.abs(np.sum(aligned * mean[..., None, :, :].conj(), axis=(-2, -1))) ** 2
+    along = inner(aligned, mean[..., None, :, :]) ** 2
     fading = (along / along.mean(axis=-1, keepdims=True)).var(axis=-1)
-    # With no line of sight this ratio is 1, and its logarithm has a standard error of 2 / √n.
-    steady = fading < min(0.9, np.exp(-7 / np.sqrt(n_samples)))
-    return steady & (inner(plain, plain) < 0.5 * inner(mean, mean))
+    return fading < min(0.9, np.exp(-7 / np.sqrt(aligned.shape[-3])))

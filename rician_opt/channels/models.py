@@ -20,9 +20,7 @@ LEVELS_3GPP = {
 def exponential_correlation(n: int, rho: ArrayLike) -> Array:
     """Entries ρ^(i-j) on and below the diagonal, and their conjugates above; |ρ| ≤ 1."""
     lag = _lags(n)
-    base = validation.numeric("rho", rho).astype(complex)
-    if not (np.abs(base) <= 1 + 1e-12).all():
-        raise InputError(f"rho must have magnitude at most 1, found {np.abs(base).max():g}")
+    base = coefficient("rho", rho)
     entries = (base[..., None] ** np.arange(n))[..., np.abs(lag)]
     return np.where(lag >= 0, entries, entries.conj())
 
@@ -109,8 +107,8 @@ def paper_channel(
     """
     return normalized_channel(
         paper_line_of_sight(n_rx, line_of_sight_angles(n_tx, angles, seed)),
-        exponential_correlation(n_rx, rho_rx),
-        exponential_correlation(n_tx, rho_tx),
+        exponential_correlation(n_rx, coefficient("rho_rx", rho_rx)),
+        exponential_correlation(n_tx, coefficient("rho_tx", rho_tx)),
         k_factor=k_factor,
         k_factor_db=k_factor_db,
     )
@@ -125,6 +123,14 @@ def line_of_sight_angles(n_tx: int, angles: ArrayLike | None, seed: int) -> Arra
     if given.shape[-1] != n_tx:
         raise InputError(f"angles needs one value per transmit antenna: {n_tx}, not {given.shape}")
     return given
+
+
+def coefficient(name: str, rho: ArrayLike) -> Array:
+    """A complex correlation coefficient, checked."""
+    value = validation.numeric(name, rho).astype(complex)
+    if not (np.abs(value) <= 1 + 1e-12).all():
+        raise InputError(f"{name} must have magnitude at most 1, found {np.abs(value).max():g}")
+    return value
 
 
 def rice_factor(k_factor: ArrayLike | None, k_factor_db: ArrayLike | None) -> Array:

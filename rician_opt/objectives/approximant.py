@@ -94,7 +94,7 @@ def evaluate_approximant(
         u, y = np.exp(root.real), np.expm1(root.imag)
         scalars = last.reduced.paper_scalars(u, y, last.linearization.response, n_tx)
         # A problem that is not done yet is written again when it is.
-        found[:, ... if last.index is None else last.index] = (u, y, value, *scalars)
+        found[:, ... if last.where is None else last.where] = (u, y, value, *scalars)
     u, y, value, delta, delta_tilde = found
     gain = reduced.trial(u, y).gain
     return _evaluation(gain, covariance, reduced.power, value, delta, delta_tilde)

@@ -18,9 +18,9 @@ LONGEST_STEP = 2.0
 
 
 class Round(NamedTuple):
-    """One evaluation of the problems at `index`; None stands for a single problem."""
+    """One evaluation of the problems at `where`; None stands for a single problem."""
 
-    index: Array | None
+    where: Array | None
     reduced: Reduced
     point: Batched
     step: Batched

@@ -80,7 +80,11 @@ class SampleAverageRate(Objective):
         if channel.n_rx <= 1.5 * channel.n_tx:
             return chunks
         # Only H^H H matters, so a tall H gives way to the square factor of its QR decomposition.
-        return (np.linalg.qr(h.transpose(2, 0, 1), "r").transpose(1, 2, 0).copy() for h in chunks)
+        return (_square_factor(h) for h in chunks)
+
+
+def _square_factor(h: Array) -> Array:
+    return np.moveaxis(np.linalg.qr(np.moveaxis(h, -1, 0), "r"), 0, -1).copy()
 
 
 def _gram(white: Array) -> Array:

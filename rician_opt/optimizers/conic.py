@@ -1,4 +1,4 @@
-"""The log-det program as a conic problem, through cvxpy: a reference that shares no waterfilling."""
+"""The log-det program through cvxpy: a reference that shares no waterfilling."""
 
 import warnings
 from collections.abc import Iterator

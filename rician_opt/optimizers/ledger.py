@@ -14,7 +14,7 @@ RUNNING = -1
 
 
 class Ledger:
-    """The state of `size` problems. An index is an array of positions, or 0 for a single problem."""
+    """The state of `size` problems. An index holds positions, or is 0 for a single problem."""
 
     def __init__(self, size: int, n_tx: int, kind: ObjectiveKind) -> None:
         self.kind = kind
@@ -41,7 +41,7 @@ class Ledger:
 
     def settle(self, index: Batched, codes: Batched) -> None:
         self.codes[index] = codes
-        self.running -= np.count_nonzero(codes != RUNNING)
+        self.running -= int(np.count_nonzero(codes != RUNNING))
 
     def close(self, status: Status) -> None:
         """End whatever still runs, and credit those that only rounding kept from converging."""

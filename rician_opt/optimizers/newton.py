@@ -60,7 +60,7 @@ class _Search:
     def proposals(self, index: Batched, accuracy: float) -> Iterator[Proposal]:
         reduced = self.reduced.take(index) if np.ndim(index) else self.reduced
         for latest in newton_rounds(at_waterfilling, reduced, self.points[index], accuracy):
-            yield self._proposal(index if latest.index is None else index[latest.index], latest)
+            yield self._proposal(index if latest.where is None else index[latest.where], latest)
 
     def _proposal(self, index: Batched, latest: Round) -> Proposal:
         trial, modes = latest.working

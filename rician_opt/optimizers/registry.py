@@ -3,7 +3,10 @@
 import importlib
 import inspect
 import operator
+import sys
 from functools import cache
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from rician_opt.channels import SampledChannel
@@ -81,7 +84,8 @@ def make_optimizer(name: str | type[Optimizer], /, **settings: Any) -> Optimizer
         raise InputError(f"optimizer {cls.__name__} cannot be built: {error}") from error
 
 
-def optimizer_class(name: str | type[Optimizer]) -> type[Optimizer]:
+def optimizer_class(name: str | type[Optimizer], *search: Path) -> type[Optimizer]:
+    """The class for a name. A "module:Class" is also looked for in the folders `search`."""
     if not isinstance(name, str):
         return _optimizer_class(name, "optimizer")
     if name in _registered:
@@ -91,12 +95,25 @@ def optimizer_class(name: str | type[Optimizer]) -> type[Optimizer]:
         raise unknown("optimizer", name, available_optimizers())
     module, _, attribute = target.partition(":")
     try:
-        found = operator.attrgetter(attribute)(importlib.import_module(module))
+        found = operator.attrgetter(attribute)(_import(module, search if ":" in name else ()))
     except Exception as error:  # a user's module can raise anything as it is imported
         raise InputError(
             f"optimizer {name!r} cannot be loaded: {type(error).__name__}: {error}"
         ) from error
     return _optimizer_class(found, f"optimizer {name!r}")
+
+
+def _import(module: str, search: tuple[Path, ...]) -> ModuleType:
+    if not search:
+        return importlib.import_module(module)
+    sys.path.extend(str(folder) for folder in search if str(folder) not in sys.path)
+    importlib.invalidate_caches()
+    # Bytecode is stamped to the second, so it could outlive a quick edit of the user's file.
+    before, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    try:
+        return importlib.import_module(module.removesuffix(".py"))
+    finally:
+        sys.dont_write_bytecode = before
 
 
 def _optimizer_class(candidate: object, what: str) -> type[Optimizer]:

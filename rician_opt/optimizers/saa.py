@@ -1,6 +1,5 @@
 """Sample-average approximation: maximise the average of I(Q) over a fixed set of draws."""
 
-import copy
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -98,5 +97,5 @@ def _warm_start(problem: Problem) -> Array:
     channel = problem.channel
     if isinstance(channel, SampledChannel):
         model = match_moments(channel.samples[:: -(-channel.n_samples // 1024)])
-        problem = copy.copy(problem)._set(channel=model)
+        problem = problem._on(model)
     return run(problem, NewtonWaterfilling(tolerance=1e-4)).covariance

@@ -1,0 +1,53 @@
+"""The replication bound of Mak, Morton and Wood on what a covariance loses to the true optimum.
+
+The maximum of a sample average is biased upwards, so on fresh samples max f - f(Q) has a mean of
+at least C - I(Q). Both terms share their samples, which cancels almost all of the noise.
+"""
+
+from itertools import islice
+
+import numpy as np
+
+from rician_opt.channels.gaussian import substream
+from rician_opt.linalg import Array
+from rician_opt.objectives.base import Objective
+from rician_opt.objectives.ergodic import REPLICATES, Estimate
+from rician_opt.objectives.sample_average import SampleAverageRate
+from rician_opt.optimizers.saa import ascend
+from rician_opt.parallel import thread_map
+from rician_opt.problem import Problem
+
+# A 95 % interval may miss 2.5 % on each side. The rest is kept for skew and for the stopping rule.
+TAIL = 0.02
+MAX_STEPS = 200
+
+
+def margin(replicates: Array) -> float:
+    """Student's allowance for the mean of independent replicates."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(len(replicates) - 1, 1 - TAIL) * Estimate.of(replicates, 0).stderr)
+
+
+def loss_replicates(
+    problem: Problem, q: Array, samples: int, seed: np.random.SeedSequence, slack: float
+) -> Array:
+    """Independent numbers whose mean is at least C - I(Q), from `samples` draws each."""
+
+    def replicate(number: int) -> float:
+        return headroom(SampleAverageRate(problem, samples, substream(seed, number)), q, slack)
+
+    return np.array(thread_map(replicate, range(REPLICATES), None))
+
+
+def headroom(objective: Objective, q: Array, slack: float) -> float:
+    """A bound on max f - f(Q), within about `slack`. Any value plus its gap is above max f."""
+    steps = ascend(objective, q)
+    first = next(steps)
+    ceiling = first.value + first.gap
+    if first.gap > slack:
+        for at in islice(steps, MAX_STEPS):
+            ceiling = min(ceiling, at.value + at.gap)
+            if at.gap <= max(slack, 0.02 * (at.value - first.value)):
+                break
+    return max(float(ceiling - first.value), 0.0)

@@ -1,0 +1,193 @@
+"""Whether a covariance is feasible and optimal, and how much it can be losing."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rician_opt import validation
+from rician_opt.channels import SampledChannel
+from rician_opt.channels.gaussian import SOBOL_ENTRIES, Seed, substream
+from rician_opt.errors import unknown
+from rician_opt.evidence import checks
+from rician_opt.evidence.checks import Check
+from rician_opt.evidence.replication import headroom, loss_replicates, margin
+from rician_opt.linalg import Array, Batched, compose, frozen, gather, hermitian_part, spectrum
+from rician_opt.objectives.approximant import Approximant
+from rician_opt.objectives.canonical import rician_channel
+from rician_opt.objectives.ergodic import REPLICATES, Estimate, ergodic_rate
+from rician_opt.objectives.sample_average import SampleAverageRate, default_samples
+from rician_opt.optimizers.registry import solve
+from rician_opt.problem import Problem, check_problem
+
+# In bits, and relative for rates below 1 bit.
+TOLERANCES = {"approximant": 1e-5, "true": 1e-3}
+
+
+@dataclass(frozen=True, eq=False)
+class Verification:
+    """The checks on a covariance. It is at most `loss_bound` bits short of `objective`'s maximum.
+
+    `approximate_rate` is NaN for samples, and `simulated_rate` is None if it was switched off.
+    """
+
+    passed: Batched
+    objective: str
+    loss_bound: Batched
+    verdict: str
+    checks: tuple[Check, ...]
+    approximate_rate: Batched
+    simulated_rate: Estimate | None
+
+
+def verify(
+    problem: Problem,
+    covariance: ArrayLike,
+    objective: str | None = None,
+    *,
+    tolerance: float | None = None,
+    seed: Seed = 0,
+    cross_check: bool = True,
+    simulate: bool = True,
+) -> Verification:
+    """Check any matrix as a solution of `problem`.
+
+    `objective` says what optimal means: "approximant" (Ī; the default for statistics) or "true"
+    (I; the only choice for samples). `tolerance` is in bits, relative for rates below 1 bit, and
+    by default 1e-5 for Ī and 1e-3 for I. `cross_check` and `simulate` switch the cvxpy program
+    and the simulation beside Ī. An infeasible matrix fails, and the other checks then describe
+    its semidefinite part, scaled to the power.
+    """
+    check_problem(problem)
+    if objective is None:
+        objective = "true" if isinstance(problem.channel, SampledChannel) else "approximant"
+    if objective not in TOLERANCES:
+        raise unknown("objective", objective, TOLERANCES)
+    if objective == "approximant":
+        rician_channel(problem)
+    tolerances = dict(TOLERANCES)
+    if tolerance is not None:
+        tolerances[objective] = validation.number("tolerance", tolerance, positive=True)
+    q = validation.matrix("covariance", covariance)
+    shape = problem._match("covariance", q)
+    judge = _Judge(objective, tolerances, substream(seed), cross_check, simulate)
+    parts = [
+        judge.verify(problem._take(i, shape), gather(q, 2, shape, i))
+        for i in range(int(np.prod(shape)))
+    ]
+    return _stack(parts, shape) if shape else parts[0]
+
+
+@dataclass(frozen=True)
+class _Judge:
+    objective: str
+    tolerances: dict[str, float]
+    seed: np.random.SeedSequence
+    cross_check: bool
+    simulate: bool
+
+    def verify(self, problem: Problem, given: Array) -> Verification:
+        found = list(checks.feasibility(problem, given))
+        broken = [check.name for check in found if not check.passed]
+        q = _usable(problem, given)
+        simulated = ergodic_rate(problem, q, seed=self.seed) if self.simulate else None
+        if isinstance(problem.channel, SampledChannel):
+            approximate, (loss, verdict) = np.nan, self._on_samples(problem, q, found)
+        else:
+            approximate, loss, verdict = self._on_model(problem, q, found, simulated)
+        if broken:
+            verdict = (
+                f"Q is not feasible: it fails the {' and '.join(broken)} check. "
+                f"Made feasible, it would lose at most {loss:.2g} bit."
+            )
+        passed = all(check.passed for check in found if check.required)
+        return Verification(
+            passed, self.objective, loss, verdict, tuple(found), approximate, simulated
+        )
+
+    def _on_samples(self, problem: Problem, q: Array, found: list[Check]) -> tuple[float, str]:
+        objective = SampleAverageRate(problem)
+        at = objective.evaluate(q)
+        allowed = self._allowed("true", at.value)
+        loss = headroom(objective, q, 0.01 * allowed)
+        found += [replace(c, required=False) for c in checks.optimality(problem, at, allowed)]
+        found.append(Check("true loss", loss, allowed, "a certain bound, on these samples"))
+        judgement = "optimal" if loss <= allowed else "not optimal"
+        return loss, f"Q is {judgement} for these samples: it loses at most {loss:.2g} bit on them."
+
+    def _on_model(
+        self, problem: Problem, q: Array, found: list[Check], simulated: Estimate | None
+    ) -> tuple[float, float, str]:
+        at, best = Approximant(problem).evaluate(q), solve(problem)
+        allowed = self._allowed("approximant", at.value) + at.rounding_floor
+        own = [checks.canonical_equations(problem, at), *checks.optimality(problem, at, allowed)]
+        if self.cross_check:
+            own.append(checks.conic_agreement(problem, at, allowed))
+        found += [replace(check, required=self.objective == "approximant") for check in own]
+        if simulated:
+            distance = abs(float(at.value) - simulated.value)
+            near = 4 * simulated.stderr + 0.01 * simulated.value
+            found.append(Check("Ī beside I", distance, near, "whether Ī is within 1 % of I", False))
+
+        optimal = all(check.passed for check in own)
+        loss = float(np.clip(best.objective + best.gap - at.value, 0, at.gap) + at.rounding_floor)
+        verdict = (
+            f"Q is {'' if optimal else 'not '}optimal for Ī: it loses at most {loss:.2g} bit of Ī."
+        )
+        if self.objective == "true":
+            check = self._true_loss(problem, q, at.value)
+            found.append(check)
+            judgement = "optimal" if check.passed else "not shown to be optimal"
+            opening = (
+                f"Q is {judgement} for the true rate: it loses at most {check.residual:.2g} bit"
+            )
+            also = f" Yet {verdict}" if optimal != check.passed else ""
+            return float(at.value), check.residual, f"{opening}, with 95 % confidence.{also}"
+        if not optimal and self.simulate and problem.n_rx * problem.n_tx <= SOBOL_ENTRIES:
+            check = self._true_loss(problem, q, at.value, rounds=2)
+            if check.passed:
+                verdict += (
+                    f" Yet it is right for the true rate, where it loses at most "
+                    f"{check.residual:.2g} bit; verify with objective 'true'."
+                )
+        return float(at.value), loss, verdict
+
+    def _true_loss(self, problem: Problem, q: Array, rate: float, rounds: int = 3) -> Check:
+        allowed = self._allowed("true", rate)
+        samples, previous = default_samples(problem) // REPLICATES, np.inf
+        for number in range(rounds):
+            seed = substream(self.seed, "verify", number)
+            losses = loss_replicates(problem, q, samples * 4**number, seed, 0.05 * allowed)
+            bound = float(losses.mean() + margin(losses))
+            # More samples shrink the bound's own bias, but not a real loss.
+            if not allowed < bound < min(0.7 * previous, allowed * 4 ** (rounds - number)):
+                break
+            previous = bound
+        return Check("true loss", bound, allowed, "the replication bound, at 95 % confidence")
+
+    def _allowed(self, objective: str, rate: float) -> float:
+        return self.tolerances[objective] * min(float(rate), 1.0)
+
+
+def _usable(problem: Problem, q: Array) -> Array:
+    powers, vectors = spectrum(hermitian_part(q))
+    if not powers.any():
+        return problem.equal_power()
+    return compose(vectors + 0j, powers * (problem.power / powers.sum()))
+
+
+def _stack(parts: list[Verification], shape: tuple[int, ...]) -> Verification:
+    def joined(items: Any, *names: str) -> dict[str, Any]:
+        return {n: frozen(np.reshape([getattr(item, n) for item in items], shape)) for n in names}
+
+    worst = max(parts, key=lambda part: (not part.passed, part.loss_bound))
+    columns = zip(*(part.checks for part in parts), strict=True)
+    rates = [part.simulated_rate for part in parts]
+    return replace(
+        worst,
+        **joined(parts, "passed", "loss_bound", "approximate_rate"),
+        verdict=f"{sum(p.passed for p in parts)} of {len(parts)} pass. The worst: {worst.verdict}",
+        checks=tuple(replace(c[0], **joined(c, "residual", "tolerance")) for c in columns),
+        simulated_rate=rates[0] and replace(rates[0], **joined(rates, "value", "stderr")),
+    )
