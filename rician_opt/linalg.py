@@ -119,3 +119,10 @@ def frozen(a: Batched) -> Batched:
 def pick(values: Batched, mask: Batched) -> Batched:
     """The entries of a flat batch where `mask` holds. A single problem is its own selection."""
     return values[mask] if isinstance(mask, np.ndarray) else values
+
+
+def join_exactly(real: Array, imag: Array) -> Array:
+    """real + i imag with no arithmetic, so that signed zeros and NaN stay where they are."""
+    joined = np.empty(real.shape, complex)
+    joined.real, joined.imag = real, imag
+    return joined

@@ -1,0 +1,1 @@
+"""Reading and writing users' files. Nothing here is ever unpickled or executed."""

@@ -1,0 +1,105 @@
+"""JSON and TOML. A complex array is {real, imag}, or has entries like "1+2i"."""
+
+import json
+import math
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rician_opt.errors import InputError
+from rician_opt.files.decoding import parse_number
+from rician_opt.files.variables import UNNAMED, Budget, Unreadable, Variables
+from rician_opt.linalg import Array, join_exactly
+
+_PARTS = (("real", "imag"), ("re", "im"))
+
+
+def parse_json(text: str) -> dict[str, Any]:
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        table: dict[str, Any] = {}
+        for key, value in pairs:
+            if key in table:
+                raise InputError(f"the key {key!r} appears twice")
+            table[key] = value
+        return table
+
+    try:
+        document = json.loads(text, object_pairs_hook=unique)
+    except json.JSONDecodeError as error:
+        raise InputError(f"not valid JSON, or truncated: {error}") from None
+    return document if isinstance(document, dict) and not _parts(document) else {UNNAMED: document}
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"not valid TOML: {error}") from None
+
+
+def flatten(document: Mapping[str, Any], budget: Budget, prefix: str = "") -> Variables:
+    variables: Variables = {}
+    for key, value in document.items():
+        name = prefix + key.strip()
+        if isinstance(value, dict) and not _parts(value):
+            variables |= flatten(value, budget, f"{name}.")
+        elif isinstance(value, list | dict):
+            variables[name] = to_array(value)
+            budget.reserve(name, np.shape(variables[name]))
+        elif value is not None:
+            variables[name] = value
+    return variables
+
+
+def to_array(value: Any) -> Array | Unreadable:
+    try:
+        return _numbers(value)
+    except (ValueError, TypeError, OverflowError) as error:
+        reason = error if isinstance(error, InputError) else "rows of unequal length"
+        return Unreadable(f"not an array of numbers: {reason}")
+
+
+def to_json(value: Any) -> Any:
+    """Plain JSON data. NaN becomes null and infinity a string, since JSON has neither."""
+    if isinstance(value, Mapping):
+        return {key: to_json(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        if value.dtype.kind == "c":
+            return {"real": to_json(np.real(value)), "imag": to_json(np.imag(value))}
+        finite = value.dtype.kind != "f" or np.isfinite(value).all()
+        return value.tolist() if finite else to_json(value.tolist())
+    if isinstance(value, list | tuple):
+        return [to_json(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def _parts(table: Mapping[str, Any]) -> tuple[Any, Any] | None:
+    lowered = {key.strip().lower(): value for key, value in table.items()}
+    for real, imag in _PARTS:
+        if real in lowered and lowered.keys() <= {real, imag}:
+            return lowered[real], lowered.get(imag)
+    return None
+
+
+def _numbers(value: Any) -> Array:
+    if isinstance(value, dict) and (parts := _parts(value)):
+        real = _numbers(parts[0])
+        imag = np.zeros_like(real) if parts[1] is None else _numbers(parts[1])
+        if real.shape != imag.shape or np.iscomplexobj(real) or np.iscomplexobj(imag):
+            raise InputError(
+                f"real is {real.shape} and imag is {imag.shape}; both must be real and alike"
+            )
+        return join_exactly(real, imag)
+    if isinstance(value, list):
+        if all(type(item) is float for item in value):
+            return np.array(value)
+        return np.array([_numbers(item) for item in value])
+    if isinstance(value, str) and (number := parse_number(value)) is not None:
+        return np.array(number if number.imag else number.real)
+    if value is None or type(value) in (int, float):
+        return np.array(value, float)
+    raise InputError(f"it holds {repr(value)[:40]}")

@@ -1,0 +1,65 @@
+"""The text format that GNU Octave's `save` writes by default, whatever the file is called."""
+
+import math
+
+import numpy as np
+
+from rician_opt.errors import InputError
+from rician_opt.files.variables import Budget, Unreadable, Variables, merge_cells
+from rician_opt.linalg import Array
+
+
+def read_octave_text(text: str, budget: Budget) -> Variables:
+    # Each variable, field and cell is a block that begins with its name.
+    blocks = [block.split("\n") for block in f"\n{text}".split("\n# name: ")[:0:-1]]
+    if not text.endswith("\n"):
+        raise InputError("truncated: it ends in the middle of a line")
+    variables: Variables = {}
+    while blocks:
+        variables |= _block(blocks[-1][0], blocks, budget)
+    return variables
+
+
+def _block(name: str, blocks: list[list[str]], budget: Budget) -> Variables:
+    """Read the next block, and those that it contains, off the end of `blocks`."""
+    if not blocks:
+        raise InputError(f"truncated: {name} is cut short")
+    lines = [line for line in blocks.pop()[1:] if line]
+    head = dict(line[2:].split(": ", 1) for line in lines if line.startswith("# ") and ": " in line)
+    data = [line for line in lines if not line.startswith("#")]
+    kind = head["type"].removeprefix("global ")
+    if "string" in kind:
+        return {name: "\n".join(line.rstrip() for line in data)}
+    if "ndims" in head:
+        shape, order = tuple(map(int, data.pop(0).split())), "F"
+    else:
+        shape, order = (int(head.get("rows", 1)), int(head.get("columns", 1))), "C"
+    budget.reserve(name, shape)
+
+    if kind == "cell":
+        cells = [_block(name, blocks, budget) for _ in range(math.prod(shape))]
+        if sum(n > 1 for n in shape) > 1:
+            return {name: Unreadable(f"a {'×'.join(map(str, shape))} cell array")}
+        return merge_cells(name, cells)
+    if kind.endswith("struct"):
+        fields: Variables = {}
+        for _ in range(int(head["length"])):
+            fields |= _block(f"{name}.{blocks[-1][0] if blocks else ''}", blocks, budget)
+        return fields
+    if not kind.endswith(("matrix", "scalar", "bool")) or "sparse" in kind or "permut" in kind:
+        return {name: Unreadable(f"an Octave {kind}")}
+
+    values, diagonal = _numbers(data, "complex" in kind), "diagonal" in kind
+    if values.size != (min(shape) if diagonal else math.prod(shape)):
+        raise InputError(f"truncated: {name}, of shape {shape}, has {values.size} entries")
+    if diagonal:
+        return {
+            name: np.eye(shape[0], values.size) @ np.diag(values) @ np.eye(values.size, shape[1])
+        }
+    return {name: values.reshape(shape, order="F" if order == "F" else "C")}
+
+
+def _numbers(lines: list[str], is_complex: bool) -> Array:
+    words = " ".join(lines).translate(str.maketrans("(,)", "   ")).replace("NA", "nan").split()
+    values = np.array(words, float)
+    return values.view(complex) if is_complex else values

@@ -1,0 +1,106 @@
+"""Which of a file's variables is the mean, a correlation, the samples or a covariance."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from rician_opt.channels.scenario import MATRICES
+from rician_opt.errors import InputError, note, unknown
+from rician_opt.files.variables import Variables, describe, is_numeric, listing
+
+# Compared in lower case, without underscores.
+ALIASES = {
+    "mean": ("mean", "a", "hm", "hlos", "hmean", "hbar"),
+    "rx_corr": ("rxcorr", "r", "rr", "rrx"),
+    "tx_corr": ("txcorr", "t", "rt", "rtx"),
+    "samples": ("samples", "h", "csi"),
+    "covariance": ("covariance", "q"),
+}
+# Maps a role to its default on purpose.
+NONE = "none"
+
+
+def leaf(name: str) -> str:
+    return name.rpartition(".")[2].lower()
+
+
+def find(variables: Variables, role: str, names: Mapping[str, str]) -> str | None:
+    """The variable that plays `role`: the one that the user named, or the one with a usual name."""
+    for mapped in names:
+        if mapped not in ALIASES:
+            raise unknown("role", mapped, ALIASES)
+    if role in names:
+        return None if names[role].lower() == NONE else _named(variables, names[role])
+    taken = {name.lower() for name in names.values()}
+    found = [
+        name
+        for name in variables
+        if leaf(name).replace("_", "") in ALIASES[role] and not taken & {name.lower(), leaf(name)}
+    ]
+    # A time axis t, or a count called samples, is no rival to a real matrix.
+    found = [name for name in found if _is_matrix(variables[name])] or found
+    if len(found) > 1:
+        raise InputError(
+            f"{' and '.join(found)} could each be the {role}; pick one with --var {role}=NAME"
+        )
+    return found[0] if found else None
+
+
+def assign(variables: Variables, names: Mapping[str, str]) -> dict[str, str]:
+    """The variables that make the channel: the samples, or some of the three statistics."""
+    chosen = {role for role, name in names.items() if name.lower() != NONE}
+    if "samples" in chosen:
+        return {"samples": _named(variables, names["samples"])}
+    roles = {role: name for role in MATRICES if (name := find(variables, role, names))}
+    samples = None if chosen & set(MATRICES) else find(variables, "samples", names)
+    if samples is None or (np.size(variables[samples]) == 1 and roles):
+        stacks = [name for name, value in variables.items() if is_numeric(value) and value.ndim > 2]
+        if not roles and len(stacks) == 1 and not find(variables, "covariance", names):
+            return {"samples": stacks[0]}
+        return roles
+    rivals = {role: name for role, name in roles.items() if _is_matrix(variables[name])}
+    if rivals:
+        role, name = next(iter(rivals.items()))
+        raise InputError(
+            f"holds both samples ({samples}) and statistics ({', '.join(rivals.values())}). "
+            f"Choose with --var samples={samples} or --var {role}={name}; "
+            f"if {samples} is the line of sight, use --var mean={samples}"
+        )
+    return {"samples": samples}
+
+
+def account_for_unused(unused: Variables, defaulted: Mapping[str, tuple[int, int]]) -> None:
+    """Speak up where a matrix is left over while a role, of the given shape, took its default."""
+    leftovers = {
+        name: value
+        for name, value in unused.items()
+        if (not is_numeric(value) and describe(value) not in ("text", "one number"))
+        or np.size(value) > 1
+    }
+    for name, value in leftovers.items():
+        shape = np.shape(value)
+        fits = [r for r, core in defaulted.items() if {core, core[::-1]} & {shape[-2:], shape[:2]}]
+        if fits:
+            raise InputError(
+                f"{name} ({describe(value)}) is not used, while {' and '.join(fits)} would fall "
+                f"back on a default. Map it, as in --var {fits[-1]}={name}, or confirm with "
+                + " ".join(f"--var {role}={NONE}" for role in fits)
+            )
+    if leftovers and defaulted:
+        note(
+            f"not used: {listing(leftovers)}; {' and '.join(defaulted)} took the default. "
+            "Map a variable with --var ROLE=NAME"
+        )
+
+
+def _named(variables: Variables, wanted: str) -> str:
+    if wanted in variables:
+        return wanted
+    found = [name for name in variables if wanted.lower() in (name.lower(), leaf(name))]
+    if len(found) != 1:
+        raise InputError(f"has no single variable called {wanted!r}. It holds {listing(variables)}")
+    return found[0]
+
+
+def _is_matrix(value: object) -> bool:
+    return isinstance(value, np.ndarray) and sum(n > 1 for n in value.shape) > 1

@@ -1,0 +1,60 @@
+"""The single numbers and words that a file can hold beside its matrices."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from rician_opt.channels.scenario import MATRICES, PARAMETERS
+from rician_opt.errors import InputError, unknown
+from rician_opt.files.decoding import parse_number
+from rician_opt.files.roles import leaf
+from rician_opt.files.variables import Unreadable, Variables, is_numeric
+from rician_opt.files.writing import check_version
+
+PROBLEM_SETTINGS = ("snr_db", "noise_variance", "power")
+KNOWN = (
+    *PARAMETERS,
+    *PROBLEM_SETTINGS,
+    "convention",
+    "axes",
+    "optimizer",
+    "format_version",
+    "title",
+)
+
+
+def take_settings(
+    variables: Variables, used: Iterable[str], strict: bool
+) -> tuple[dict[str, Any], Variables]:
+    """The known settings, and the variables left over. If `strict`, none may be left."""
+    settings: dict[str, Any] = {}
+    unused = {name: value for name, value in variables.items() if name not in used}
+    for name in list(unused):
+        key = "k_factor" if leaf(name) == "k" and np.size(unused[name]) == 1 else leaf(name)
+        if key in settings:
+            raise InputError(f"{key} is given twice")
+        if key in KNOWN:
+            settings[key] = setting(key, unused.pop(name))
+        elif strict and np.ndim(unused[name]) < 2:
+            raise unknown("key", name.rpartition(".")[2], (*MATRICES, *KNOWN))
+    check_version(settings.pop("format_version", 1))
+    return settings, unused
+
+
+def setting(name: str, value: Any) -> Any:
+    """A value as Python would have it: MATLAB's 1×1 arrays as numbers, "0.5+0.2i" as complex."""
+    if isinstance(value, Unreadable):
+        raise InputError(f"{name} is {value}")
+    if isinstance(value, np.ndarray):
+        value = (
+            value.item()
+            if value.size == 1
+            else value.squeeze()
+            if is_numeric(value)
+            else value.tolist()
+        )
+    if isinstance(value, str) and (number := parse_number(value)) is not None:
+        value = number if number.imag else number.real
+    whole = isinstance(value, float) and value.is_integer()
+    return int(value) if whole and name in ("n_rx", "n_tx", "angle_seed") else value

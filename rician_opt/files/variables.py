@@ -1,0 +1,81 @@
+"""What every reader returns, and the limit that every reader keeps."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from rician_opt import validation
+from rician_opt.errors import InputError
+
+# A file's contents by name; a field of a struct or table is "outer.inner". A value is an array,
+# a string, a number, or `Unreadable`.
+Variables: TypeAlias = dict[str, Any]
+# The name under which a file with no names, such as a .npy, holds its array.
+UNNAMED = "array"
+DEFAULT_MAX_GIB = 2.0
+
+
+class Cells(np.ndarray):
+    """Equal-sized cells of a MATLAB cell or struct array, stacked along a new first axis."""
+
+
+class Unreadable(str):
+    """Stands for a variable that is no array, and says what it is."""
+
+
+class Budget:
+    """The memory that one file's arrays may take, spent from their headers before any is read."""
+
+    def __init__(self, max_gib: float = DEFAULT_MAX_GIB) -> None:
+        self.max_gib = validation.number("max_gib", max_gib, positive=True)
+        self.spent = 0
+
+    def reserve(self, name: str, shape: Iterable[int], item_bytes: int = 16) -> None:
+        """Count an array. Numbers count as complex doubles, which is what they become."""
+        shape = tuple(int(n) for n in shape)
+        if min(shape, default=0) < 0:
+            raise InputError(f"damaged: {name} claims the shape {shape}")
+        self.spent += math.prod(shape) * item_bytes
+        if self.spent > self.max_gib * 2**30:
+            raise InputError(
+                f"{name} would bring its size in memory to {self.spent / 2**30:.3g} GiB, above the "
+                f"limit of {self.max_gib:g} GiB. Raise it with max_gib (--max-gib)"
+            )
+
+
+def merge_cells(name: str, cells: Sequence[Variables]) -> Variables:
+    """The variables of a cell or struct array, from those of its elements."""
+    if len(cells) == 1:
+        return cells[0]
+    if not cells or any(cell.keys() != cells[0].keys() for cell in cells):
+        return {name: Unreadable(f"a cell array of {len(cells)} unlike elements")}
+    merged: Variables = {}
+    for key in cells[0]:
+        values = [cell[key] for cell in cells]
+        shapes = {value.shape if is_numeric(value) else None for value in values}
+        if len(shapes) == 1 and None not in shapes:
+            merged[key] = np.stack(values).view(Cells)
+        else:
+            found = ", ".join(sorted({describe(value) for value in values})[:4])
+            merged[key] = Unreadable(f"{len(cells)} cells that are not alike: {found}")
+    return merged
+
+
+def is_numeric(value: object) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind in "iufc"
+
+
+def describe(value: object) -> str:
+    if isinstance(value, Unreadable):
+        return str(value)
+    if isinstance(value, np.ndarray) and value.dtype.kind not in "US":
+        return "×".join(map(str, value.shape)) or "one number"
+    return "one number" if isinstance(value, int | float) else "text"
+
+
+def listing(variables: Variables) -> str:
+    """The names and shapes, for a message."""
+    shown = [f"{name} ({describe(value)})" for name, value in list(variables.items())[:20]]
+    return ", ".join(shown) + (", ..." if len(variables) > 20 else "") or "nothing"

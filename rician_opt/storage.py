@@ -1,0 +1,84 @@
+"""Saved channels and results."""
+
+from typing import Any
+
+import numpy as np
+
+from rician_opt.channels import Channel, RicianChannel, SampledChannel
+from rician_opt.errors import InputError
+from rician_opt.files.reading import PathLike, about, read
+from rician_opt.files.variables import DEFAULT_MAX_GIB, Variables
+from rician_opt.files.writing import restored, saved_kind, write
+from rician_opt.linalg import frozen
+from rician_opt.objectives.base import ObjectiveKind
+from rician_opt.optimizers.result import History, Result, Status
+
+_FIGURES = ("objective", "gap", "rounding_floor", "delta", "delta_tilde")
+
+
+def save(path: PathLike, item: Channel | Result) -> None:
+    """Write a channel or a result to .npz, .mat or .json. It reads back exactly."""
+    if isinstance(item, RicianChannel):
+        write(
+            path, "channel", {name: getattr(item, name) for name in ("mean", "rx_corr", "tx_corr")}
+        )
+    elif isinstance(item, SampledChannel):
+        write(path, "channel", {"samples": item.samples})
+    elif isinstance(item, Result):
+        write(path, "result", result_variables(item))
+    else:
+        raise InputError(
+            f"save takes a path, then a channel or a result; found {type(item).__name__}"
+        )
+
+
+def load_result(path: PathLike, *, max_gib: float = DEFAULT_MAX_GIB) -> Result:
+    """The result that `save`, or `rician-opt solve --out`, wrote."""
+    variables = read(path, max_gib).variables
+    with about(path):
+        if saved_kind(variables) != "result":
+            raise InputError("not a result that rician-opt saved. Open a channel with load()")
+        try:
+            return _result(restored(variables))
+        except (KeyError, ValueError, TypeError) as error:
+            raise InputError(f"the saved result is incomplete or damaged: {error}") from error
+
+
+def result_variables(result: Result) -> Variables:
+    variables: Variables = {
+        name: getattr(result, name)
+        for name in ("covariance", "precoder", "stream_powers", *_FIGURES, "iterations", "seconds")
+    }
+    variables |= {
+        "status": " ".join(np.ravel(np.asarray(result.status, object))),
+        "objective_kind": result.objective_kind.value,
+        "optimizer": result.optimizer,
+        "message": result.message,
+        "history": result.history.table,
+    }
+    if result.history.covariances is not None:
+        variables["history_covariances"] = result.history.covariances
+    return variables
+
+
+def _result(variables: Variables) -> Result:
+    covariance = np.array(variables["covariance"], complex)
+    shape = covariance.shape[:-2]
+
+    def batched(value: Any, dtype: type) -> Any:
+        return frozen(np.array(value, dtype).reshape(shape))
+
+    kept = variables.get("history_covariances")
+    table = np.array(variables["history"], float).reshape(-1, len(History.COLUMNS))
+    return Result(
+        covariance=frozen(covariance),
+        objective_kind=ObjectiveKind(variables["objective_kind"]),
+        status=batched([Status(word) for word in variables["status"].split()], object),
+        iterations=batched(variables["iterations"], int),
+        seconds=float(np.asarray(variables["seconds"]).item()),
+        optimizer=variables["optimizer"],
+        message=variables["message"],
+        history=History(table, shape, None if kept is None else np.array(kept, complex)),
+        # JSON writes a NaN as null, which reads as an absent variable.
+        **{name: batched(variables.get(name, np.nan), float) for name in _FIGURES},
+    )
