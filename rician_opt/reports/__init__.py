@@ -1,0 +1,1 @@
+"""Figures, tables and pages, rendered from saved results."""

@@ -1,0 +1,1 @@
+"""Comparison studies: a grid of cases, every optimizer on each, and one evaluator."""

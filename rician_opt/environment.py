@@ -1,0 +1,46 @@
+"""The hardware and software that a time was measured on."""
+
+import platform
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from rician_opt.parallel import usable_cores
+from rician_opt.version import __version__
+
+
+@cache
+def environment() -> dict[str, Any]:
+    from importlib.metadata import version
+
+    from threadpoolctl import threadpool_info
+
+    blas = [library for library in threadpool_info() if library["user_api"] == "blas"]
+    return {
+        "processor": _processor(),
+        "cores": usable_cores(),
+        "system": f"{platform.system()} {platform.machine()}",
+        "python": platform.python_version(),
+        "rician_opt": __version__,
+        **{name: version(name) for name in ("numpy", "scipy", "cvxpy", "scs")},
+        "blas": ", ".join(sorted({f"{lib['internal_api']} {lib['version']}" for lib in blas})),
+        "blas_threads": max((library["num_threads"] for library in blas), default=None),
+    }
+
+
+def summary(facts: Mapping[str, Any]) -> str:
+    return (
+        "{processor}, {cores} cores, {system}; Python {python}, rician-opt {rician_opt}, "
+        "NumPy {numpy}, SciPy {scipy}, cvxpy {cvxpy}, SCS {scs}, {blas}; "
+        "BLAS threads: {blas_threads}"
+    ).format(**facts)
+
+
+def _processor() -> str:
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+    except OSError:
+        lines = []
+    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return next(names, platform.processor() or "unknown processor")

@@ -1,0 +1,75 @@
+"""Settings in which any list is an axis, spread into every combination."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rician_opt.errors import InputError, unknown
+
+MAX_POINTS = 200_000
+# Settings whose single value is itself a list, this deep.
+_DEPTH = {"angles": 1, "together": 2, "mean": 2, "rx_corr": 2, "tx_corr": 2}
+
+
+def axes_of(settings: Mapping[str, Any]) -> list[str]:
+    return [name for name, value in settings.items() if _depth(value) > _DEPTH.get(name, 0)]
+
+
+def expand(
+    settings: Mapping[str, Any], together: Sequence[Sequence[str]] = ()
+) -> list[dict[str, Any]]:
+    """Every combination of the axes. Those in one group of `together` advance in step."""
+    axes = axes_of(settings)
+    grouped = [name for group in together for name in group]
+    for name in grouped:
+        if name not in axes:
+            raise unknown("list in together", name, axes)
+        if grouped.count(name) > 1:
+            raise InputError(f"together names {name} twice")
+    groups = [*together, *([name] for name in axes if name not in grouped)]
+    groups.sort(key=lambda group: axes.index(group[0]))
+
+    choices = []
+    for group in groups:
+        lengths = {name: len(settings[name]) for name in group}
+        if len(set(lengths.values())) > 1:
+            raise InputError(f"lists that vary together need one length, found {lengths}")
+        steps = [
+            dict(zip(group, values, strict=True))
+            for values in zip(*(settings[n] for n in group), strict=True)
+        ]
+        if not steps:
+            raise InputError(f"{group[0]} is an empty list")
+        if len(set(map(repr, map(canonical, steps)))) < len(steps):
+            raise InputError(
+                f"{' and '.join(group)} lists a value twice; to run again, use repeats"
+            )
+        choices.append(steps)
+    if (size := math.prod(map(len, choices))) > MAX_POINTS:
+        raise InputError(f"the grid has {size:,} points, above the limit of {MAX_POINTS:,}")
+    return [
+        {**settings, **{name: value for step in steps for name, value in step.items()}}
+        for steps in itertools.product(*choices)
+    ]
+
+
+def canonical(value: Any) -> Any:
+    """A form with one spelling per meaning: 5 and 5.0 alike, and keys in order."""
+    if isinstance(value, np.ndarray | np.generic):
+        return canonical(value.tolist())
+    if isinstance(value, Mapping):
+        return [(key, canonical(value[key])) for key in sorted(value)]
+    if isinstance(value, list | tuple | range):
+        return [canonical(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _depth(value: Any) -> int:
+    if isinstance(value, np.ndarray):
+        return value.ndim
+    if isinstance(value, list | tuple | range):
+        return 1 + (_depth(value[0]) if len(value) else 0)
+    return 0

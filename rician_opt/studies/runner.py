@@ -1,0 +1,57 @@
+"""Do the runs of a study that its folder does not hold yet."""
+
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from time import monotonic
+
+from rician_opt.studies import backends, store
+from rician_opt.studies.spec import Study
+from rician_opt.studies.table import StudyResults, load_study, write_csv
+
+REFRESH_SECONDS = 1.0
+
+
+def complete(
+    study: Study,
+    folder: Path,
+    jobs: int,
+    scheduler: str | None,
+    retry_failed: bool,
+    progress: Callable[[int, int], None],
+) -> StudyResults:
+    store.save_manifest(folder, study)
+    results = _refresh(folder)
+    finished = {
+        row["run"]
+        for row in results.rows
+        if not (retry_failed and row["status"] in ("failed", "time_limit"))
+    }
+    runs = {run.key: run for run in study.runs}  # two labels for one optimizer share a run
+    waiting = [run for key, run in runs.items() if key not in finished]
+    done = len(runs) - len(waiting)
+    progress(done, len(runs))
+    if not waiting:
+        return results
+
+    outcomes = (
+        backends.run_on_dask(waiting, scheduler)
+        if scheduler
+        else backends.run_locally(waiting, jobs)
+    )
+    due = 0.0
+    with closing(outcomes):
+        for run, outcome in outcomes:
+            store.save_outcome(folder, run.key, outcome)
+            progress(done := done + 1, len(runs))
+            if (now := monotonic()) > due:
+                _refresh(folder)
+                # Rebuilding the table takes longer as it grows; keep it to a small share.
+                due = now + max(REFRESH_SECONDS, 50 * (monotonic() - now))
+    return _refresh(folder)
+
+
+def _refresh(folder: Path) -> StudyResults:
+    results = load_study(folder)
+    write_csv(results)
+    return results

@@ -1,0 +1,109 @@
+"""A study's folder: study.json lists the runs, and runs/ holds one file for each that finished."""
+
+import json
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rician_opt.errors import InputError
+from rician_opt.files.documents import parse_json, to_json
+from rician_opt.files.reading import about, read, read_text
+from rician_opt.files.writing import FORMAT_VERSION, restored, saved_kind, write, write_text
+from rician_opt.linalg import Array
+from rician_opt.optimizers.result import History, Result
+from rician_opt.storage import result_variables
+from rician_opt.studies.spec import Study
+
+MANIFEST = "study.json"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of a run: plain facts, and arrays if it gave a covariance."""
+
+    facts: dict[str, Any]
+    variables: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, result: Result, facts: dict[str, Any], replicates: Array, trace: Array
+    ) -> "Outcome":
+        names = (
+            "status",
+            "message",
+            "seconds",
+            "iterations",
+            "objective",
+            "objective_kind",
+            "gap",
+            "n_streams",
+        )
+        slim = replace(result, history=History(result.history.table, ()))
+        variables = result_variables(slim) | {"replicates": replicates, "trace": trace}
+        return cls({name: getattr(result, name) for name in names} | facts, variables)
+
+
+def run_path(folder: Path, key: str) -> Path:
+    return folder / "runs" / f"{key}.npz"
+
+
+def save_outcome(folder: Path, key: str, outcome: Outcome) -> None:
+    kind = "result" if outcome.variables else "unfinished run"
+    facts = json.dumps(to_json(outcome.facts))
+    write(run_path(folder, key), kind, outcome.variables | {"facts": facts})
+
+
+def load_outcome(folder: Path, key: str) -> Outcome | None:
+    """None if the run has no file, or a damaged one; either way it is still to do."""
+    try:
+        variables = restored(
+            read(run_path(folder, key), max_gib=np.finfo(float).max / 2**31).variables
+        )
+        kept: dict[str, Any] = {
+            name: variables[name]
+            for name in ("covariance", "stream_powers", "replicates", "trace")
+            if name in variables
+        }
+        return Outcome(json.loads(variables["facts"]), kept)
+    except (ValueError, KeyError):
+        return None
+
+
+def save_manifest(folder: Path, study: Study) -> None:
+    try:
+        if (folder / MANIFEST).exists():
+            load_manifest(folder)
+        else:
+            for name in ("results.csv", "report.html"):
+                if (folder / name).exists():
+                    raise InputError(
+                        f"{folder}: holds a {name} that no study wrote; choose another folder"
+                    )
+        (folder / "runs").mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be used as a folder: {error.strerror}") from error
+    runs = [
+        {
+            "run": run.key,
+            "case": run.case.identity,
+            "optimizer": run.entrant.label,
+            "repeat": run.case.repeat,
+            "axes": run.case.axes,
+            "settings": run.entrant.axes,
+        }
+        for run in study.runs
+    ]
+    head = {"format": "rician-opt study", "format_version": FORMAT_VERSION}
+    document = head | {"title": study.title, "accuracy": study.accuracy, "runs": runs}
+    write_text(folder / MANIFEST, json.dumps(to_json(document), indent=1, default=str))
+
+
+def load_manifest(folder: Path) -> dict[str, Any]:
+    path = folder / MANIFEST
+    with about(path):
+        manifest = parse_json(read_text(path))
+        if saved_kind(manifest) != "study" or not manifest.keys() >= {"title", "accuracy", "runs"}:
+            raise InputError("not the list of runs that a study writes")
+    return manifest

@@ -1,0 +1,129 @@
+"""What runs inside a worker process: an optimizer on the clock, then the evaluator off it."""
+
+import dataclasses
+import os
+import pickle
+import queue
+import random
+import sys
+import threading
+import warnings
+from typing import Any
+
+import numpy as np
+
+from rician_opt.environment import environment
+from rician_opt.errors import UnsupportedProblemError
+from rician_opt.evidence.verification import verify
+from rician_opt.linalg import Array
+from rician_opt.objectives.ergodic import replicate_rates
+from rician_opt.optimizers.base import Optimizer
+from rician_opt.optimizers.registry import solve
+from rician_opt.optimizers.result import Result
+from rician_opt.studies.spec import Run
+
+# Runs shorter than this are timed several times, since once is mostly noise.
+SHORT_RUN, TIMINGS = 0.02, 7
+MAX_TRACED_TX, MAX_TRACED_ITERATES = 64, 24
+
+_warm: set[tuple[Any, ...]] = set()
+
+
+def prepare(run: Run) -> None:
+    """Imports, which are no part of any optimizer's time."""
+    sys.path += [folder for folder in run.folders if folder not in sys.path]
+    import scipy.stats.qmc  # noqa: F401
+
+    if pickle.loads(run.entrant.packed).name == "cvxpy":
+        import cvxpy  # noqa: F401
+
+
+def warm_up(run: Run) -> None:
+    problem = run.case.problem
+    if (key := (run.entrant.fingerprint, problem.n_rx, problem.n_tx)) not in _warm:
+        solve(problem, _optimizer(run, max_iterations=2))
+        _warm.add(key)
+
+
+def optimize(run: Run) -> tuple[Result, Array]:
+    """The result, and the time at which each iterate was ready."""
+    problem = run.case.problem
+    result = solve(problem, _optimizer(run), keep_iterates=problem.n_tx <= MAX_TRACED_TX)
+    timed = result
+    if result.seconds < SHORT_RUN:
+        again = sorted(
+            (solve(problem, _optimizer(run)) for _ in range(TIMINGS)), key=lambda r: r.seconds
+        )
+        if again[TIMINGS // 2].iterations == result.iterations:
+            timed = again[TIMINGS // 2]
+    times = np.array([record.seconds for record in timed.history])
+    return dataclasses.replace(result, seconds=timed.seconds), times
+
+
+def score(run: Run, result: Result, times: Array) -> dict[str, Any]:
+    """The one evaluator. Its seed is the case's, so every optimizer meets the same samples."""
+    case, seed = run.case, run.case.seed("scoring")
+    replicates, used = replicate_rates(case.judged, result.covariance, run.samples, seed, threads=1)
+    checked = verify(case.problem, result.covariance, cross_check=False, simulate=False)
+
+    trace = np.array([[result.seconds, replicates.mean()]])
+    if (iterates := result.history.covariances) is not None and len(iterates) > 1:
+        picks = (
+            np.unique(np.geomspace(1, len(iterates), MAX_TRACED_ITERATES).round().astype(int)) - 1
+        )
+        # An iterate differs little from the last, so few common samples measure the difference.
+        rates = replicate_rates(case.judged, iterates[picks], -(-used // 8), seed, threads=1)[
+            0
+        ].mean(axis=-1)
+        earlier = np.column_stack([times[picks], rates - rates[-1] + replicates.mean()])[:-1]
+        trace = np.vstack([earlier, trace])
+    facts = {
+        "rate_samples": used,
+        "verified": checked.passed,
+        "verified_for": checked.objective,
+        "loss_bound": checked.loss_bound,
+        "environment": environment(),
+    }
+    return {"facts": facts, "replicates": replicates, "trace": trace}
+
+
+def _optimizer(run: Run, **limits: float) -> Optimizer:
+    """A new optimizer each time, so that no state passes from one run to the next."""
+    optimizer, seed = pickle.loads(run.entrant.packed), run.case.seed("training")
+    random.seed(seed)
+    np.random.seed(seed % 2**32)  # noqa: NPY002 (for users' code that draws from the global state)
+    for name, limit in {"max_seconds": run.timeout, **limits}.items():
+        vars(optimizer)[name] = min(getattr(optimizer, name) or limit, limit)
+    if run.entrant.seeded:
+        vars(optimizer)["seed"] = seed
+    return optimizer
+
+
+def serve() -> None:
+    """Answer pickled calls on standard input, and end at once when the supervisor is gone."""
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    # A user's optimizer may print, or ask for input.
+    os.dup2(2, 1)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    sys.dont_write_bytecode = True
+    warnings.simplefilter("ignore")
+    calls: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def listen() -> None:
+        try:
+            while True:
+                calls.put(pickle.load(requests))
+        finally:
+            os._exit(0)
+
+    threading.Thread(target=listen, daemon=True).start()
+    while True:
+        function, arguments = calls.get()
+        try:
+            reply = "done", function(*arguments)
+        except UnsupportedProblemError as error:
+            reply = "skipped", str(error)
+        except BaseException as error:  # even an optimizer's sys.exit is only a failed row
+            reply = "failed", f"{type(error).__name__}: {error}"
+        replies.write(pickle.dumps(reply))
+        replies.flush()
