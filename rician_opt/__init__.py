@@ -15,7 +15,12 @@ from rician_opt.channels.models import (
     rank_one_line_of_sight,
 )
 from rician_opt.errors import InputError, InputWarning, UnsupportedProblemError
+from rician_opt.evidence.checks import Check
+from rician_opt.evidence.fit_quality import FitReport, fit_report
+from rician_opt.evidence.interval import CapacityInterval, capacity
+from rician_opt.evidence.verification import Verification, verify
 from rician_opt.feasible import waterfilling
+from rician_opt.files.loading import load
 from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
 from rician_opt.objectives.ergodic import Estimate, ergodic_rate, rate_gain
 from rician_opt.objectives.formulas import (
@@ -41,13 +46,19 @@ from rician_opt.optimizers.registry import (
 from rician_opt.optimizers.result import Result, Status
 from rician_opt.optimizers.saa import SampleAverage
 from rician_opt.problem import Problem
+from rician_opt.reports.publish import run_study, write_report
+from rician_opt.storage import load_result, save
+from rician_opt.studies.table import StudyResults, load_study
 from rician_opt.version import __version__
 
 __all__ = [
     "AlternatingWaterfilling",
+    "CapacityInterval",
+    "Check",
     "ConicLogDet",
     "Estimate",
     "Evaluation",
+    "FitReport",
     "InputError",
     "InputWarning",
     "NewtonWaterfilling",
@@ -62,19 +73,26 @@ __all__ = [
     "SampleAverageRate",
     "SampledChannel",
     "Status",
+    "StudyResults",
     "UnsupportedProblemError",
+    "Verification",
     "__version__",
     "approximate_gradient",
     "approximate_rate",
     "available_optimizers",
     "canonical_solution",
+    "capacity",
     "correlation_3gpp",
     "effective_gain",
     "ergodic_rate",
     "exponential_correlation",
     "fit",
+    "fit_report",
     "from_convention",
     "gateaux_derivative",
+    "load",
+    "load_result",
+    "load_study",
     "make_optimizer",
     "normalized_channel",
     "optimality_gap",
@@ -83,8 +101,12 @@ __all__ = [
     "rank_one_line_of_sight",
     "rate_gain",
     "register_optimizer",
+    "run_study",
+    "save",
     "solve",
     "surrogate_rate",
     "to_convention",
+    "verify",
     "waterfilling",
+    "write_report",
 ]

@@ -1,0 +1,39 @@
+"""The rician-opt command line."""
+
+from typing import Annotated
+
+import typer
+
+from rician_opt.cli.bench import bench
+from rician_opt.cli.console import command
+from rician_opt.cli.fit import fit
+from rician_opt.cli.solve import solve
+from rician_opt.cli.study import report, study
+from rician_opt.cli.verify import verify
+from rician_opt.version import __version__
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for function in (solve, verify, fit, study, report, bench):
+    app.command()(command(function))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"rician-opt {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Find, prove and compare transmit covariances for correlated Rician MIMO channels.
+
+    Exit status: 0 done, 1 not converged or not verified, 2 bad input.
+    """
+
+
+def main() -> None:
+    app(prog_name="rician-opt")

@@ -1,0 +1,54 @@
+"""rician-opt bench."""
+
+from dataclasses import asdict
+from typing import Annotated
+
+import typer
+
+from rician_opt import validation
+from rician_opt.benchmarks.timing import Row
+from rician_opt.cli.console import print_json, print_table, say
+from rician_opt.cli.options import Json
+from rician_opt.environment import environment, summary
+
+
+def bench(
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(
+            help="Any of small, large, batch, sweep, saa, paper, cores, memory; or all."
+        ),
+    ] = None,
+    *,
+    seconds: Annotated[float, typer.Option(help="About how long to time each row.")] = 5.0,
+    json: Json = False,
+) -> bool:
+    """Measure speed as ratios within one run, on one BLAS thread, and check every answer."""
+    from rician_opt.benchmarks.suite import run_benchmarks
+
+    rows = []
+    budget = validation.number("--seconds", seconds, positive=True)
+    for row in run_benchmarks([name for name in names or () if name != "all"], budget):
+        say(f"measured {row.work}")
+        rows.append(row)
+    machine = environment() | {"blas_threads": 1}
+    if json:
+        print_json({"environment": machine, "rows": [asdict(r) | {"met": r.met} for r in rows]})
+    else:
+        print_table(
+            ("Work", "Beside", "Measured", "Target", "Times (ms)", "Gap"), map(_cells, rows)
+        )
+        print(f"\n{summary(machine)}")
+    return all(row.correct for row in rows)
+
+
+def _cells(row: Row) -> list[str]:
+    unit = " " if row.sense == "GB" else "× "
+    target = ""
+    if row.target is not None:
+        bound = "≥" if row.sense == "faster" else "≤"
+        target = f"{bound} {row.target:g}: {'met' if row.met else 'MISSED'}"
+    gap = "" if row.gap is None else f"{row.gap:.0e}" + ("" if row.correct else " NOT CONVERGED")
+    times = " / ".join(f"{1e3 * time:.4g}" for time in row.seconds)
+    figure = f"{row.figure:.3g}" if row.figure < 1000 else f"{row.figure:,.0f}"
+    return [row.work, row.beside, f"{figure}{unit}{row.sense}", target, times, gap]

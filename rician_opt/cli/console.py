@@ -1,0 +1,108 @@
+"""What all commands share: groups of options, errors and notes, tables and progress bars."""
+
+import dataclasses
+import functools
+import inspect
+import json
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import typer
+from rich.cells import cell_len
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from rician_opt.errors import InputError, InputWarning
+from rician_opt.files.documents import to_json
+
+BAD_INPUT = 2
+
+
+def command(function: Callable[..., bool]) -> Callable[..., None]:
+    """Adapt a function that returns its success to Typer.
+
+    A parameter whose type is a dataclass is spread into one option per field, so that commands
+    can share a group of options.
+    """
+    own = inspect.signature(function).parameters
+    groups: dict[str, Any] = {
+        n: p.annotation for n, p in own.items() if dataclasses.is_dataclass(p.annotation)
+    }
+    spread = [
+        parameter.replace(kind=parameter.KEYWORD_ONLY)
+        for name in own
+        for parameter in (
+            inspect.signature(groups[name]).parameters.values() if name in groups else [own[name]]
+        )
+    ]
+
+    @functools.wraps(function)
+    def run(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
+        with _reporting():
+            succeeded = function(**values)
+        raise typer.Exit(0 if succeeded else 1)
+
+    run.__signature__ = inspect.Signature(spread)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in spread}
+    return run
+
+
+@contextmanager
+def _reporting() -> Iterator[None]:
+    """Notes and errors go to standard error, one line each."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a terminal with no Ī is no reason to fail
+            stream.reconfigure(errors="replace")
+    seen = set()
+
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            say(f"{'note' if category is InputWarning else 'warning'}: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = show
+        try:
+            yield
+        except (InputError, MemoryError) as error:
+            say(
+                f"error: {error}"
+                if isinstance(error, InputError)
+                else f"error: out of memory: {error}"
+            )
+            raise typer.Exit(BAD_INPUT) from None
+
+
+def say(message: str) -> None:
+    """One line on standard error, with no control characters from a user's text."""
+    print("".join(c if c.isprintable() else " " for c in message), file=sys.stderr)
+
+
+def print_json(document: dict[str, Any]) -> None:
+    print(json.dumps(to_json(document), allow_nan=False))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Aligned columns. Nothing is wrapped or cut, so every figure survives a pipe."""
+    lines = [header, *rows]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    for line in lines:
+        cells = (cell + " " * (w - cell_len(cell)) for cell, w in zip(line, widths, strict=True))
+        print("  ".join(cells).rstrip())
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[float, str], None]]:
+    """A function that shows the share done, and a remark, on standard error."""
+    columns = (TextColumn(title), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    remark = TextColumn("{task.description}", markup=False)
+    with Progress(*columns, remark, console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task("", total=1.0)
+        yield lambda share, text: bar.update(task, completed=share, description=text)

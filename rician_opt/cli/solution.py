@@ -1,0 +1,78 @@
+"""The tables that `solve` prints."""
+
+from collections.abc import Mapping
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from rician_opt.cli.console import print_table
+from rician_opt.cli.describe import MAX_ROWS, position
+from rician_opt.linalg import Array
+from rician_opt.optimizers.result import Result
+from rician_opt.problem import Problem
+
+OBJECTIVES = {
+    "approximant": "Ī, the large-system approximation of the rate",
+    "surrogate": "V at the given (κ, κ̃)",
+    "sample_average": "the average rate over its training samples",
+}
+SHOWN_STREAMS = 8
+
+
+def print_solution(problem: Problem, result: Result, figures: Mapping[str, Any]) -> None:
+    print(f"\nOptimizer: {result.optimizer}, in {result.seconds:.2g} s")
+    print(f"Objective: {OBJECTIVES[result.objective_kind]}")
+    if "held_out" in figures:
+        kept = figures["held_out"]
+        scored = f"the last {kept} samples, held out" if kept else "the training samples themselves"
+        print(f"Scored on: {scored}")
+    print("Rates in bit/s/Hz, ± one standard error.\n")
+
+    powers = result.stream_powers
+    places = islice(np.ndindex(problem.batch_shape), MAX_ROWS)
+    rows = [_row(problem, result, figures, at, powers[at]) for at in places]
+    if not problem.batch_shape:
+        for name, text in rows[0].items():
+            print(f"  {name:22} {text}")
+        return
+    print_table(list(rows[0]), [list(row.values()) for row in rows])
+    if problem.size > MAX_ROWS:
+        print(f"... and {problem.size - MAX_ROWS} more; --json and --out hold them all.")
+
+
+def _row(
+    problem: Problem, result: Result, figures: Mapping[str, Any], at: tuple[int, ...], powers: Array
+) -> dict[str, str]:
+    def get(values: Any) -> Any:
+        return np.asarray(values)[at]
+
+    def estimate(name: str, sign: str = "") -> str:
+        return f"{_rate(get(figures[name]), 4, sign)} ± {get(figures[f'{name}_stderr']):.2g}"
+
+    channel_axes = len(problem.channel.batch_shape)
+    row = {"Channel": position(at[-channel_axes:])} if channel_axes else {}
+    row["SNR (dB)"] = f"{get(figures['snr_db']):g}"
+    if result.objective_kind != "approximant":
+        row["Objective"] = _rate(get(result.objective), 6)
+    if "approximate_rate" in figures:
+        row["Ī"] = _rate(get(figures["approximate_rate"]), 6)
+    if "held_out" in figures:
+        row["Held-out rate" if figures["held_out"] else "Training rate"] = estimate("rate")
+        row["Equal power"] = _rate(get(figures["equal_power_rate"]), 4)
+    else:
+        row["Simulated rate"] = estimate("rate")
+    row["Gain" if at else "Gain over equal power"] = estimate("gain", "+")
+    if "capacity_low" in figures:
+        ends = (_rate(get(figures[f"capacity_{end}"]), 4) for end in ("low", "high"))
+        row["Capacity (95 %)"] = " to ".join(ends)
+    row["Gap"] = f"{get(result.gap):.1e}"
+    row["Status"] = str(get(result.status))
+    used = powers[powers > 0]
+    more = f" ... ({len(used)} streams)" if len(used) > SHOWN_STREAMS else ""
+    row["Power per stream"] = " ".join(f"{power:.3g}" for power in used[:SHOWN_STREAMS]) + more
+    return row
+
+
+def _rate(value: float, decimals: int, sign: str = "") -> str:
+    return f"{value:{sign}.3e}" if 0 < abs(value) < 1e-3 else f"{value:{sign}.{decimals}f}"
