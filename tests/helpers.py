@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import h5py
 import numpy as np
 from scipy.optimize import brentq
 
@@ -132,3 +133,37 @@ def plain_rates(problem, samples, q):
     """log2 det(I + H Q H^H / noise_variance) for each sample."""
     received = samples @ q @ samples.conj().mT / problem.noise_variance
     return np.linalg.slogdet(np.eye(problem.n_rx) + received)[1] / np.log(2)
+
+
+def assert_optimal(gradient, q, rng, tolerance):
+    """The KKT conditions, and no ascent towards random feasible matrices."""
+    power = np.trace(q).real
+    slack = np.linalg.eigvalsh(gradient)[-1] * np.eye(len(q)) - gradient
+    assert np.linalg.eigvalsh(q)[0] >= -1e-12 * power
+    assert abs(np.trace(slack @ q)) <= tolerance
+    for rank in (1, len(q)):
+        assert np.trace(gradient @ (power * semidefinite(rng, len(q), rank) - q)).real <= tolerance
+
+
+def write_v73(path, **variables):
+    """MATLAB's v7.3 layout: HDF5 behind a header, axes reversed, real and imag as fields."""
+
+    def store(group, name, value):
+        if isinstance(value, dict):
+            struct = group.create_group(name)
+            for key, item in value.items():
+                store(struct, key, item)
+            return struct
+        if isinstance(value, list):
+            pool = group.file.require_group("#refs#")
+            cells = [store(pool, f"{name}{i}", item).ref for i, item in enumerate(value)]
+            return group.create_dataset(name, data=[cells], dtype=h5py.ref_dtype)
+        return group.create_dataset(
+            name, data=np.rec.fromarrays([value.T.real, value.T.imag], names="real,imag")
+        )
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            store(file, name, value)
+    with path.open("r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")

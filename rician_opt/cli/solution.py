@@ -27,6 +27,8 @@ def print_solution(problem: Problem, result: Result, figures: Mapping[str, Any])
         kept = figures["held_out"]
         scored = f"the last {kept} samples, held out" if kept else "the training samples themselves"
         print(f"Scored on: {scored}")
+    if problem.power != 1:
+        print(f"Power: {problem.power:g}")
     print("Rates in bit/s/Hz, ± one standard error.\n")
 
     powers = result.stream_powers

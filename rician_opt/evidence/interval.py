@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from rician_opt.optimizers.saa import SampleAverage
 from rician_opt.problem import Problem, check_problem
 
 MAX_GROWTH = 32
+# The share of the width that the loss term may take.
+LOSS_SHARE = 0.25
 ROUNDING = 1e-12
 
 
@@ -91,15 +94,24 @@ def capacity(
     return CapacityInterval(low, high, covariance, converged, samples, " ".join(messages))
 
 
+class _Cost(NamedTuple):
+    """A round's draws per replicate, and the seconds and draws that it took in all."""
+
+    size: int
+    seconds: float
+    draws: int
+
+
 class _Sampler:
     """C = I(Q) + (C - I(Q)) for a candidate Q. Each term has its own fresh samples.
 
-    The first, the level, is cheap per sample but noisy. The second, the loss, needs an
-    optimisation per replicate but few samples. Each round enlarges the one that is wider.
+    The second term, the loss, needs an optimisation per replicate but few samples, and is
+    settled first. The first, the level, is cheap per sample but noisy, and takes the rest.
     """
 
     candidate: Array
     level: Array
+    level_size: int
     loss: Array
 
     def __init__(
@@ -107,60 +119,62 @@ class _Sampler:
     ) -> None:
         self.problem, self.tolerance, self.seed = problem, tolerance, seed
         self.max_samples, self.spent = max_samples, 0
-        self.sizes: dict[str, int] = {}  # draws per replicate
-        self.costs: dict[str, tuple[float, int]] = {}  # seconds and draws, in the last round
 
     def narrow(
         self, max_seconds: float, report: Callable[[float], None]
     ) -> tuple[float, float, Array, int]:
-        deadline = perf_counter() + max_seconds
+        self.deadline = perf_counter() + max_seconds
         size = int(max(min(default_samples(self.problem) / 64, self.max_samples / 128), 2))
-        self._draw("loss", size)
-        self._draw("level", size)
+        cost = self._draw_loss(size)
+        while (loss := self.loss.mean() + margin(self.loss)) > LOSS_SHARE * self.tolerance:
+            # The bound's bias falls as 1 / size. Half of what is left is kept for the level.
+            larger = self._next_size(cost, cost.size * loss / (LOSS_SHARE * self.tolerance), 0.5)
+            if larger <= cost.size:
+                break
+            report(loss)
+            cost = self._draw_loss(larger)
+
+        self.level, self.level_size = np.zeros(REPLICATES), 0
+        cost, room = self._draw_level(size), max(self.tolerance - loss, 0.2 * loss)
         while True:
             upper = self.level + self.loss
             low = max(self.level.mean() - margin(self.level), 0.0) * (1 - ROUNDING)
             high = (upper.mean() + margin(upper)) * (1 + ROUNDING)
             report(high - low)
-            if high - low <= self.tolerance:
-                break
-            loss = self.loss.mean() + margin(self.loss)
-            if loss > max(0.4 * self.tolerance, 2 * margin(self.level)):
-                term, wanted = "loss", loss / (0.3 * self.tolerance)
-            else:
-                room = max(self.tolerance - loss, 0.5 * self.tolerance)
-                term, wanted = "level", (2 * margin(self.level) / room) ** 2
-            growth = self._affordable(term, wanted, deadline - perf_counter())
-            if growth < 2:
-                break
-            self._draw(term, self.sizes[term] * growth)
-            if term == "loss":  # the candidate has changed
-                self._draw("level", self.sizes["level"])
-        return low, high, self.candidate, self.spent
+            shortfall = (2 * margin(self.level) / (room + 1e-300)) ** 2 - 1
+            size = self._next_size(cost, self.level_size * max(shortfall, 0.25), 1.0)
+            if high - low <= self.tolerance or shortfall < -0.5 or size < self.level_size / 8:
+                return low, high, self.candidate, self.spent
+            cost = self._draw_level(size)
 
-    def _affordable(self, term: str, wanted: float, seconds_left: float) -> int:
-        """The power of two by which to enlarge a term: as wanted, or as the budget allows."""
-        seconds, draws = self.costs[term]
-        also_seconds, also_draws = self.costs["level"] if term == "loss" else (0, 0)
-        most = min(
-            (seconds_left - also_seconds) / seconds,
-            (self.max_samples - self.spent - also_draws) / draws,
-            MAX_GROWTH,
+    def _next_size(self, last: _Cost, wanted: float, share: float) -> int:
+        """A power of two, for Sobol points: as wanted, or as `share` of the budget allows."""
+        seconds, draws = self.deadline - perf_counter(), self.max_samples - self.spent
+        most = last.size * min(
+            share * seconds / last.seconds, share * draws / last.draws, MAX_GROWTH
         )
-        return 2 ** min(math.ceil(math.log2(max(wanted, 2))), math.floor(math.log2(max(most, 1))))
+        return (
+            0 if most < 1 else 2 ** min(math.ceil(math.log2(max(wanted, 1))), int(math.log2(most)))
+        )
 
-    def _draw(self, term: str, size: int) -> None:
-        started, seed = perf_counter(), substream(self.seed, term, self.spent)
-        draws = size * REPLICATES
-        if term == "level":
-            self.level = replicate_rates(self.problem, self.candidate, draws, seed)[0]
-        else:
-            self.candidate = self._train(draws, seed)
-            slack = 0.03 * self.tolerance
-            self.loss = loss_replicates(self.problem, self.candidate, size, seed, slack)
-            draws *= 3
-        self.sizes[term], self.costs[term] = size, (perf_counter() - started, draws)
+    def _draw_loss(self, size: int) -> _Cost:
+        """A new candidate, and the bound on its loss."""
+        started, seed = perf_counter(), substream(self.seed, "loss", self.spent)
+        self.candidate = self._train(size * REPLICATES, seed)
+        self.loss = loss_replicates(self.problem, self.candidate, size, seed, 0.03 * self.tolerance)
+        return self._charge(size, started, 3 * size * REPLICATES)
+
+    def _draw_level(self, size: int) -> _Cost:
+        """Add `size` draws to each replicate of the candidate's rate."""
+        started, seed = perf_counter(), substream(self.seed, "level", self.spent)
+        rates = replicate_rates(self.problem, self.candidate, size * REPLICATES, seed)[0]
+        self.level_size += size
+        self.level += (rates - self.level) * (size / self.level_size)
+        return self._charge(size, started, size * REPLICATES)
+
+    def _charge(self, size: int, started: float, draws: int) -> _Cost:
         self.spent += draws
+        return _Cost(size, perf_counter() - started, draws)
 
     def _train(self, samples: int, seed: np.random.SeedSequence) -> Array:
         """The better of two optima. On large arrays, that of Ī beats any affordable sample's."""

@@ -20,18 +20,18 @@ _NUMBER = re.compile(rf"[+-]?(?:{_UNSIGNED}(?:[+-]{_IMAGINARY})?|{_IMAGINARY})")
 
 
 def decode(data: bytes) -> str:
-    """Text in UTF-8, -16 or -32 or code page 1252, with plain line ends."""
+    """Text in UTF-8, -16 or -32 or an 8-bit code page, with plain line ends and no code fence."""
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     if not encodings and b"\0" in data[:2]:
         encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ("utf-8", "cp1252"):
+    for encoding in encodings or ("utf-8", "cp1252", "latin-1"):
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:
             continue
         text = text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
         if not re.search("[\0-\x08\x0e-\x1f]", text):
-            return text.replace("\ufeff", "")
+            return re.sub(r"(?m)^```\w* *$", "", text.replace("\ufeff", ""))
     raise InputError("unknown format: not NumPy, MATLAB, JSON, TOML or text")
 
 
@@ -45,6 +45,8 @@ def parse_number(text: str) -> complex | None:
     cell = plain(text).strip().lower()
     if cell.startswith("(") and cell.endswith(")"):
         cell = cell[1:-1].strip()
+        if not cell.endswith(("i", "j")):  # a spreadsheet can write -0.5 as (0.5)
+            return None
     cell = re.sub(r" ?([+-]) ?", r"\1", " ".join(cell.split()))
     cell = cell.replace("+-", "-")  # as older NumPy writes a negative imaginary part
     if not _NUMBER.fullmatch(cell):

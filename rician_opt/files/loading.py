@@ -168,6 +168,8 @@ class Request:
         recorded = {}
         if family != "toml" and found:
             recorded = {key: parameters[key] for key in parameters if _is_settled(key, matrices)}
+            if family != "json":  # nor does a stray K conjure up a line of sight
+                recorded |= {key: parameters[key] for key in parameters.keys() & _K}
         overridden = _K if self.parameters.keys() & _K else ()
         parameters = {k: v for k, v in parameters.items() if k not in (*recorded, *overridden)}
         parameters |= self.parameters

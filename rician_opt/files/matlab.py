@@ -116,6 +116,8 @@ class _Hdf5:
         if kind == "cell":
             cells = [cell for key, cell in sorted(_members(members["value"])) if key != "dims"]
             return merge_cells(name, [self.read(name, cell, depth + 1) for cell in cells])
+        if "string" in kind and members["value"].size < 2**16:
+            return {name: members["value"][()].T.tobytes().decode(errors="replace")}
         if "string" in kind or "sparse" in kind or "range" in kind:
             return {name: Unreadable(f"an Octave {kind}")}
         return self.read(name, members["value"], depth + 1)

@@ -48,7 +48,7 @@ def read(path: PathLike, max_gib: float = DEFAULT_MAX_GIB) -> Contents:
     with about(path):
         try:
             return _read(Path(path), budget)
-        except InputError:
+        except (InputError, MemoryError):
             raise
         except Exception as error:  # the format libraries raise anything at all on a damaged file
             raise InputError(_cause(error)) from error

@@ -34,12 +34,19 @@ def take_settings(
         key = "k_factor" if leaf(name) == "k" and np.size(unused[name]) == 1 else leaf(name)
         if key in settings:
             raise InputError(f"{key} is given twice")
-        if key in KNOWN:
+        if key in KNOWN and (strict or _is_setting(key, unused[name])):
             settings[key] = setting(key, unused.pop(name))
         elif strict and np.ndim(unused[name]) < 2:
             raise unknown("key", name.rpartition(".")[2], (*MATRICES, *KNOWN))
     check_version(settings.pop("format_version", 1))
     return settings, unused
+
+
+def _is_setting(key: str, value: Any) -> bool:
+    """In a saved workspace, a matrix called `correlation` or `power` is something else."""
+    if isinstance(value, Unreadable):
+        return False
+    return np.size(value) == 1 or (key in ("snr_db", "angles") and np.squeeze(value).ndim == 1)
 
 
 def setting(name: str, value: Any) -> Any:

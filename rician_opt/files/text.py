@@ -26,7 +26,7 @@ def parse_matrix(text: str, source: str = "the text") -> Array:
     lines = _lines(text)
     if not any(re.search("[0-9]", line) for _, line in lines):
         raise InputError("holds no numbers")
-    rows = _trim(_split(lines))
+    rows = _trim(padded := _split(lines))
     start = next((i for i, row in enumerate(rows) if _is_data(row, len(rows[-1].cells))), None)
     if start is None:
         raise InputError(f"line {rows[-1].line}: {rows[-1].cells[0][:40]!r} is not a number")
@@ -39,15 +39,21 @@ def parse_matrix(text: str, source: str = "the text") -> Array:
             )
     skipped = [f"line {row.line}" for row in heading]
     if _has_index(heading[-1].cells if heading else None, body):
+        _refuse_disorder([row.cells[0] for row in body], "rows")
         body = [_Row(row.line, row.cells[1:]) for row in body]
         skipped.append("the first column")
-    if not heading:
+    if heading:
+        _refuse_disorder(heading[-1].cells[-len(body[0].cells) :], "columns")
+    else:
         _refuse_bare_numbering(
             body[0].cells, [row.cells for row in body[1:]], f"line {body[0].line}"
         )
+    if len(padded[-1].cells) > len(rows[-1].cells):
+        skipped.append("the empty columns at the edge")
     matrix = _values(body)
     if skipped:
-        note(f"{source}: {' and '.join(skipped)} taken as labels, not as entries")
+        size = "×".join(map(str, matrix.shape))
+        note(f"{source}: skipped {' and '.join(skipped)}, and read a {size} matrix")
     return matrix
 
 
@@ -73,6 +79,8 @@ def _lines(text: str) -> list[tuple[int, str]]:
 def _split(lines: list[tuple[int, str]]) -> list[_Row]:
     """Cells, by the delimiter under which the most of them are numbers."""
     last = re.sub(r'"[^"]*"', "", lines[-1][1])
+    if len(last.split()) == 1:  # one column, or a last row that was cut short
+        last = "".join(line for _, line in lines if len(line.split()) == 1)
     readings = [
         [_Row(n, _delimited(line, delimiter)) for n, line in lines]
         for delimiter in ";\t|,"
@@ -128,6 +136,8 @@ def _is_data(row: _Row, width: int) -> bool:
     if len(cells) > 1 and cells[0].lower() in _INDEX_NAMES and _is_numbering(cells[1:]):
         return False
     filled = [cell for cell in cells if cell]
+    if re.fullmatch(r"[-+(.]*[0-9][-+0-9.,;|eij()\s]*", " ".join(filled).lower()):
+        return True
     numbers = sum(_value(cell) is not None or cell.lower() in _MISSING for cell in filled)
     if len(cells) == width and len(filled) >= width - 1:
         return numbers > 0 or all(re.match(r"[-+(.]*[0-9]", cell) for cell in filled)
@@ -162,6 +172,17 @@ def _refuse_bare_numbering(cells: list[str], rest: list[list[str]], where: str) 
         raise InputError(
             f"{where} counts {cells[0]}, {cells[1]}, ...: remove it if it numbers the antennas, "
             f"or write {cells[0]}.0 if it holds entries"
+        )
+
+
+def _refuse_disorder(labels: list[str], what: str) -> None:
+    """Labels like tx2, tx1 say that position and antenna disagree."""
+    parts = [match for label in labels if (match := re.fullmatch(r"(\D*)([0-9]{1,6})", label))]
+    numbers = [int(part[2]) for part in parts]
+    alike = len(parts) == len(labels) and len({part[1].lower() for part in parts}) == 1
+    if alike and numbers != sorted(numbers):
+        raise InputError(
+            f"its {what} are labelled out of order ({', '.join(labels[:8])}); sort them"
         )
 
 

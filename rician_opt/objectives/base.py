@@ -36,7 +36,7 @@ class Evaluation:
 
     def within(self, tolerance: float) -> Batched:
         """Whether the gap is under `tolerance`, taken as relative for rates below 1 bit."""
-        return (self.gap <= tolerance) & (self.gap <= tolerance * self.value)
+        return (self.gap <= tolerance) & (self.gap <= tolerance * abs(self.value))
 
 
 class Objective(ABC):

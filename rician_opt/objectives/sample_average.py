@@ -84,7 +84,7 @@ class SampleAverageRate(Objective):
 
 
 def _square_factor(h: Array) -> Array:
-    return np.moveaxis(np.linalg.qr(np.moveaxis(h, -1, 0), "r"), 0, -1).copy()
+    return np.asarray(np.linalg.qr(h.transpose(2, 0, 1), "r")).transpose(1, 2, 0).copy()
 
 
 def _gram(white: Array) -> Array:

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: run test lint stress coverage bench reports
+
+run: $(VENV)/installed
+	$(BIN)/rician-opt solve examples/scenario.toml
+
+test: $(VENV)/installed-dev
+	$(BIN)/pytest -q
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+stress: $(VENV)/installed
+	$(BIN)/python tests/stress.py
+
+coverage: $(VENV)/installed
+	$(BIN)/python tests/interval_coverage.py
+
+bench: $(VENV)/installed
+	$(BIN)/rician-opt bench
+
+reports: $(VENV)/installed
+	$(BIN)/python reports/source/build.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+$(VENV)/installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e ".[dev]"
+	touch $@ $(VENV)/installed

@@ -1,0 +1,112 @@
+"""What every registered optimizer promises, and what the driver does for one that misbehaves."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from helpers import gaussian, semidefinite
+
+import rician_opt as ro
+from rician_opt.optimizers import registry
+
+RNG = np.random.default_rng(0)
+WIDE = ro.RicianChannel(gaussian(RNG, 2, 3), 2 * semidefinite(RNG, 2), 3 * semidefinite(RNG, 3, 2))
+PROBLEMS = {
+    "wide and singular": ro.Problem(WIDE, 5, power=2.5),
+    "tall": ro.Problem(ro.paper_channel(5, 2, k_factor=2, rho_tx=0.6j), -20),
+    "1x1": ro.Problem(ro.RicianChannel([[1j]]), 10),
+    "no scattering": ro.Problem(ro.paper_channel(2, 2, k_factor=np.inf), 10),
+    "samples": ro.Problem(ro.SampledChannel(WIDE.sample(50, seed=0)), 5),
+}
+EVERY = pytest.mark.parametrize("name", ro.available_optimizers())
+
+
+def test_the_baselines_come_by_entry_point():
+    assert {"vu-paulraj", "isotropic", "beamforming", "jensen"} <= registry._installed().keys()
+
+
+@EVERY
+@pytest.mark.parametrize("kind", PROBLEMS)
+def test_a_result_describes_its_covariance(name, kind):
+    problem, optimizer = PROBLEMS[kind], ro.make_optimizer(name)
+    try:
+        result = ro.solve(problem, optimizer)
+    except ro.UnsupportedProblemError as error:
+        assert kind == "samples"
+        assert "saa" in str(error)
+        return
+    q = result.covariance
+    np.testing.assert_allclose(q, q.conj().T, atol=1e-14)
+    np.testing.assert_allclose(result.precoder @ result.precoder.conj().T, q, atol=1e-10)
+    assert result.stream_powers.sum() == pytest.approx(problem.power, rel=1e-9)
+    assert result.precoder.shape == (problem.n_tx, result.n_streams)
+
+    again = optimizer.objective(problem).evaluate(q)
+    assert (result.objective, result.gap) == pytest.approx((again.value, again.gap), abs=1e-10)
+    assert result.status in ("converged", "closed_form")
+    assert result.converged == again.within(optimizer.tolerance)
+    assert (result.optimizer, result.iterations) == (name, len(result.history))
+    assert result.history[-1].objective == result.objective
+    assert 0 < result.history[-1].seconds <= result.seconds
+    np.testing.assert_array_equal(ro.solve(problem, name).covariance, q)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        result.gap = 0
+
+
+@EVERY
+def test_a_batch_carries_its_axes(name):
+    batch = ro.solve(ro.Problem(WIDE, [[0], [8]]), name)
+    assert batch.covariance.shape == (2, 1, 3, 3)
+    assert batch.status.shape == batch.gap.shape == batch.n_streams.shape == (2, 1)
+    assert batch.objective[1, 0] == pytest.approx(ro.solve(ro.Problem(WIDE, 8), name).objective)
+
+
+@EVERY
+@pytest.mark.parametrize("budget", [{"max_iterations": 1}, {"max_seconds": 1e-9}])
+def test_a_spent_budget_is_never_success(name, budget):
+    result = ro.solve(PROBLEMS["wide and singular"], ro.make_optimizer(name, **budget))
+    assert result.iterations == 1
+    assert result.status == ("time_limit" if "max_seconds" in budget else "iteration_limit")
+    assert result.gap > 1e-6
+
+
+class Scripted(ro.Optimizer):
+    def __init__(self, *steps):
+        self.steps = steps
+
+    def iterate(self, problem, objective):
+        yield from self.steps
+
+
+@pytest.mark.parametrize(
+    ("step", "cause"),
+    [
+        (np.full((3, 3), np.nan), "NaN"),
+        (np.eye(3), "trace"),
+        (np.diag([1.5, -0.5, 0]), "semidefinite"),
+        (np.eye(2) / 2, "not a 3×3"),
+        (None, "not a 3×3"),
+    ],
+)
+def test_a_bad_iterate_fails_the_run_and_is_not_returned(step, cause):
+    good = np.diag([1.0, 0, 0])
+    result = ro.solve(ro.Problem(WIDE, 5), Scripted(good, step))
+    assert (result.status, cause in result.message) == ("failed", True)
+    np.testing.assert_array_equal(result.covariance, good)
+
+
+def test_an_optimizer_that_gives_up_has_not_converged():
+    assert ro.solve(ro.Problem(WIDE, 5), Scripted(np.eye(3) / 3)).status == "stalled"
+    assert ro.solve(PROBLEMS["1x1"], Scripted()).status == "failed"
+
+
+def test_registration(monkeypatch):
+    monkeypatch.setattr(registry, "_registered", dict(registry._registered))
+    ro.register_optimizer(Scripted)
+    assert ro.solve(PROBLEMS["tall"], "Scripted").optimizer == "Scripted"
+    with pytest.raises(ro.InputError, match="taken"):
+        ro.register_optimizer(type("Other", (Scripted,), {"name": "newton"}))
+    with pytest.raises(ro.InputError, match="Did you mean 'newton'"):
+        ro.solve(PROBLEMS["tall"], "newtn")
+    with pytest.raises(ro.InputError, match="Did you mean 'samples'"):
+        ro.make_optimizer("saa", sample=3)

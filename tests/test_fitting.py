@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from helpers import gaussian, plain_rates
+
+import rician_opt as ro
+
+TRUE = ro.paper_channel(3, 2, k_factor=4, rho_rx=0.5j, rho_tx=0.3 + 0.6j)
+H = TRUE.sample(20_000, seed=0)
+SPUN = H * np.exp(2j * np.pi * np.random.default_rng(0).random((len(H), 1, 1)))
+
+
+def test_fit_recovers_the_statistics():
+    fitted = ro.fit(H)
+    for name in ("mean", "rx_corr", "tx_corr"):
+        np.testing.assert_allclose(getattr(fitted, name), getattr(TRUE, name), atol=0.015)
+
+
+def test_alignment_recovers_the_mean_up_to_a_phase():
+    fitted = ro.fit(SPUN, align_phase=True)
+    np.testing.assert_allclose(
+        fitted.mean.conj().T @ fitted.mean, TRUE.mean.conj().T @ TRUE.mean, atol=0.15
+    )
+    np.testing.assert_allclose(fitted.gram(), ro.SampledChannel(H).gram(), atol=1e-10)
+
+
+@pytest.mark.parametrize("count", [20, 200, 5000])
+def test_no_line_of_sight_is_invented_for_rayleigh_samples(count):
+    h = ro.paper_channel(2, 2, k_factor=0, rho_tx=0.9).sample(count, seed=1)
+    assert ro.fit(h).k_factor < 5 / count
+    with pytest.warns(ro.InputWarning, match="overstates K"):
+        ro.fit(h, align_phase=True)
+
+
+def test_named_axes_give_a_batch_or_a_pool():
+    capture = np.stack([H[:500], 2 * H[500:1000]], axis=-1).transpose(2, 0, 3, 1)
+    each = ro.fit(capture, axes="tx,packet,subcarrier,rx")
+    np.testing.assert_allclose(each.mean[1], 2 * H[500:1000].mean(axis=0))
+    pooled = ro.fit(capture, axes="tx,packet,subcarrier,rx", pool=True, normalize=True)
+    assert (pooled.batch_shape, pooled.entry_power) == ((), pytest.approx(1))
+
+
+def test_the_report_tells_a_kronecker_channel_from_another():
+    good = ro.fit_report(H)
+    assert good.kronecker_error < 2 * good.sampling_error < 0.05
+    assert abs(good.model_rate.value - good.sample_rate.value) < 4 * good.sample_rate.stderr
+
+    # Variances diag(1, 1) against the model's 1/2 everywhere: the error is 1/√2.
+    diagonal = ro.fit_report(gaussian(np.random.default_rng(0), 20_000, 2, 2) * np.eye(2))
+    assert diagonal.kronecker_error == pytest.approx(np.sqrt(0.5), abs=0.01)
+
+
+@pytest.mark.parametrize(("snr_db", "best"), [(0, 2.0872), (15, 9.1333)])
+def test_a_fit_to_the_capture_holds_on_later_packets(data, snr_db, best):
+    capture = ro.load(data / "atheros_capture.npy", axes="packet,subcarrier,rx,tx", normalize=True)
+    earlier, later = capture.split()
+    q = ro.solve(ro.Problem(ro.fit(earlier, align_phase=True), snr_db)).covariance
+    assert (earlier.n_samples, q.shape) == (200, (56, 2, 2))
+    assert plain_rates(ro.Problem(later, snr_db), later.samples[0], q[0]).mean() > best - 0.005

@@ -1,0 +1,141 @@
+import numpy as np
+import pytest
+from helpers import (
+    assert_optimal,
+    case_problem,
+    cases,
+    gaussian,
+    hard_problem,
+    matrix,
+    random_channel,
+    random_problem,
+    semidefinite,
+)
+from hypothesis import given, settings
+from strategies import seeds
+from stress import fault
+
+import rician_opt as ro
+from rician_opt.objectives import roots
+from rician_opt.optimizers import driver
+
+CASES = pytest.mark.parametrize("case", cases("approximant"), ids=lambda case: case["name"])
+
+
+@CASES
+def test_reference_cases(case):
+    problem = case_problem(case)
+    result = ro.solve(problem)
+    assert (result.status, result.optimizer, result.objective_kind) == (
+        "converged",
+        "newton",
+        "approximant",
+    )
+    assert result.objective == pytest.approx(case["optimum"], abs=1e-9)
+    assert result.gap < 1e-8
+    assert (result.delta, result.delta_tilde) == pytest.approx(
+        (case["delta"], case["delta_tilde"]), rel=1e-6
+    )
+    np.testing.assert_allclose(result.covariance, matrix(case["covariance"]), atol=1e-7)
+    assert ro.approximate_rate(problem, problem.equal_power()) == pytest.approx(
+        case["isotropic"], abs=1e-9
+    )
+
+
+@CASES
+def test_bracketing_alone_solves_the_reference_cases(case, monkeypatch):
+    monkeypatch.setattr(roots, "NEWTON_ROUNDS", 0)
+    result = ro.solve(ro.Problem(case_problem(case).channel, [case["snr_db"]] * 2))
+    assert result.converged.all()
+    np.testing.assert_allclose(result.objective, case["optimum"], atol=1e-9)
+
+
+@given(seeds)
+def test_kkt_and_gateaux_optimality(seed):
+    problem = random_problem(seed)
+    q = ro.solve(problem).covariance
+    assert_optimal(ro.approximate_gradient(problem, q), q, np.random.default_rng(seed), 1e-8)
+
+
+@settings(max_examples=300)
+@given(seeds)
+def test_hard_channels(seed):
+    problem = hard_problem(seed)
+    assert fault(problem, ro.solve(problem)) is None
+
+
+@given(seeds)
+def test_known_eigenvectors(seed):
+    rng = np.random.default_rng(seed)
+    t, mean = 4 * semidefinite(rng, 4, rng.integers(1, 5)), gaussian(rng, 3, 4)
+    rayleigh = ro.RicianChannel(rx_corr=3 * semidefinite(rng, 3), tx_corr=t)
+    for channel, basis in ((rayleigh, t), (ro.RicianChannel(mean), mean.conj().T @ mean)):
+        q = ro.solve(ro.Problem(channel, rng.uniform(-10, 25))).covariance
+        np.testing.assert_allclose(q @ basis, basis @ q, atol=1e-8)
+
+
+@given(seeds)
+def test_no_scattering_gives_the_classic_capacity(seed):
+    mean = gaussian(np.random.default_rng(seed), 2, 3)
+    q = ro.waterfilling(10 * mean.conj().T @ mean)
+    expected = np.log2(np.linalg.det(np.eye(2) + 10 * mean @ q @ mean.conj().T).real)
+    for zero in ({"rx_corr": np.zeros((2, 2))}, {"tx_corr": np.zeros((3, 3))}):
+        problem = ro.Problem(ro.RicianChannel(mean, **zero), noise_variance=0.1)
+        assert ro.solve(problem).objective == pytest.approx(expected, rel=1e-12)
+
+
+def assert_batch_equals_loop(problem, **options):
+    batch, channel = ro.solve(problem, **options), problem.channel
+    assert batch.converged.all()
+    for at in np.ndindex(problem.batch_shape):
+        parts = (channel.mean, channel.rx_corr, channel.tx_corr)
+        own = [np.broadcast_to(a, problem.batch_shape + a.shape[-2:])[at] for a in parts]
+        snr_db, power = (
+            np.broadcast_to(a, problem.batch_shape)[at] for a in (problem.snr_db, problem.power)
+        )
+        single = ro.solve(ro.Problem(ro.RicianChannel(*own), snr_db, power=power))
+        assert batch.objective[at] == pytest.approx(single.objective, rel=1e-9)
+        np.testing.assert_allclose(batch.covariance[at], single.covariance, atol=1e-6)
+        last = batch.history[batch.iterations[at] - 1]
+        assert (last.objective[at], last.gap[at]) == (batch.objective[at], batch.gap[at])
+    return batch
+
+
+@settings(max_examples=15)
+@given(seeds)
+def test_a_batch_equals_a_loop(seed):
+    rng = np.random.default_rng(seed)
+    parts = [random_channel(rng, 2, 3) for _ in range(3)]
+    channel = ro.RicianChannel(
+        [p.mean for p in parts], parts[0].rx_corr, [p.tx_corr for p in parts]
+    )
+    assert_batch_equals_loop(ro.Problem(channel, rng.uniform(-30, 40, (4, 1)), power=[1, 2, 3]))
+
+
+def test_chunks_on_threads_equal_a_loop(monkeypatch):
+    monkeypatch.setattr(driver, "CHUNK_ENTRIES", 40)
+    channel = ro.paper_channel(3, 3, k_factor=np.linspace(0, 5, 23), rho_tx=0.7j)
+    assert_batch_equals_loop(ro.Problem(channel, 8), threads=2)
+
+
+@pytest.mark.parametrize(
+    "snr_db", [np.linspace(25, -10, 30), [-40, 0, 1e-9, 2e-9, 3, 3.1, 59, 60, 5]]
+)
+def test_a_sweep_equals_a_loop(snr_db):
+    channel = ro.paper_channel(12, 16, k_factor=1, rho_tx=0.8j, rho_rx=0.5)
+    assert_batch_equals_loop(ro.Problem(channel, snr_db))
+
+
+def test_a_batch_that_runs_out_of_iterations_is_still_scored():
+    problem = ro.Problem(ro.paper_channel(2, 8, k_factor=1, rho_tx=0.9), [-40, 30])
+    result = ro.solve(problem, ro.NewtonWaterfilling(max_iterations=2))
+    assert list(result.status) == ["converged", "iteration_limit"]
+    np.testing.assert_allclose(
+        result.gap, ro.optimality_gap(problem, result.covariance), atol=1e-10
+    )
+
+
+@pytest.mark.parametrize(("snr_db", "optimum"), [(0, 2.178640), (15, 9.195365)])
+def test_measured_statistics(data, snr_db, optimum):
+    result = ro.solve(ro.Problem(ro.load(data / "atheros_statistics.npz"), snr_db))
+    assert result.objective == pytest.approx(optimum, abs=1e-6)

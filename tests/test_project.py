@@ -1,0 +1,95 @@
+"""The manual's examples run, and the package keeps its shape."""
+
+import ast
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import pytest
+from helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Each may import only from those before it.
+LAYERS = [
+    {
+        "version",
+        "errors",
+        "linalg",
+        "validation",
+        "hermitian",
+        "parallel",
+        "environment",
+        "feasible",
+    },
+    {"channels"},
+    {"problem", "files"},
+    {"objectives"},
+    {"optimizers"},
+    {"evidence", "storage", "benchmarks"},
+    {"studies"},
+    {"reports"},
+    {"cli", "__init__", "__main__"},
+]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+
+
+@pytest.fixture
+def clone(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore::rician_opt.InputWarning")
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples_run(page, clone):
+    names = {"__name__": __name__}
+    exec("\n".join(blocks(page, "python")), names)
+    assert "ro" in names
+
+
+def test_the_readmes_solve_and_verify_commands_run(cli, clone):
+    lines = [line for block in blocks(PAGES[0], "sh") for line in block.splitlines()]
+    commands = [
+        shlex.split(line, comments=True)[1:]
+        for line in lines
+        if re.match("rician-opt (sol|ver)", line)
+    ]
+    commands = [words for words in commands if "capture.npy" not in words]
+    assert len(commands) >= 2
+    assert [cli(*words).exit_code for words in commands] == [0] * len(commands)
+
+
+def test_the_example_optimizer_finds_the_optimum(cli, clone):
+    words = ["solve", "examples/scenario.toml", "--optimizer", "examples.frank_wolfe:FrankWolfe"]
+    assert cli(*words, "--samples", 64).stdout.count("converged") == 3
+
+
+@pytest.mark.parametrize("page", [*PAGES, *(ROOT / "reports").glob("*.md")], ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_imports_run_one_way():
+    level = {name: number for number, layer in enumerate(LAYERS) for name in layer}
+    for path in (ROOT / "rician_opt").rglob("*.py"):
+        own = path.relative_to(ROOT / "rician_opt").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            parts = (node.module or "").split(".") if isinstance(node, ast.ImportFrom) else [""]
+            assert parts[0] != "rician_baselines"
+            if parts[0] == "rician_opt":
+                for target in parts[1:2] or [alias.name for alias in node.names]:
+                    assert level[target] <= level[own], f"{path} imports {target}"
+
+
+def test_import_and_help_load_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "rician_opt", "--help"]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    loaded = {line.rpartition("|")[2].strip() for line in log.splitlines()}
+    assert "numpy" in loaded
+    assert not loaded & {"cvxpy", "matplotlib", "dask", "distributed", "scipy", "h5py"}
