@@ -66,24 +66,26 @@ class VuPaulraj(Optimizer):
         at, hessian = expand(objective, problem.equal_power())
         if at.within(self.tolerance):
             yield at
-        # On the central path the gap is under n μ.
-        barrier = min(at.gap, at.value) / (BARRIER_REDUCTION * problem.n_tx)
-        while barrier > 0:
+        # On the central path the gap is under n μ, so μ need not fall far below the tolerance.
+        share = 1 / (BARRIER_REDUCTION * problem.n_tx)
+        least = share * max(self.tolerance, 1e-11) * min(at.value, 1)
+        barrier = max(share * min(at.gap, at.value), least)
+        while True:
             step, growth, decrement = _newton_step(at, hessian, barrier)
             # Begin just inside the boundary, where Q + t step would turn singular.
             t = min(1.0, (1 - 1 / BARRIER_REDUCTION) / max(-growth.min(), 1e-9))
             for _ in range(MAX_BACKTRACKS):
                 trial, hessian = expand(objective, at.covariance + t * step)
                 rise = trial.value - at.value + barrier * np.log1p(t * growth).sum()
-                if rise >= 0.01 * t * decrement - 1e-14 * at.value:
+                if rise >= 0.01 * t * decrement - at.rounding_floor - 1e-14 * at.value:
                     break
                 t /= 2
             else:
                 return
             at = trial
             yield at
-            if t == 1 and decrement < problem.n_tx * barrier:
-                barrier = max(barrier / BARRIER_REDUCTION, 1e-13 * at.value)
+            if t == 1 and decrement < barrier:
+                barrier = max(barrier / BARRIER_REDUCTION, least)
 
 
 def expand(objective: SampleAverageRate, q: np.ndarray) -> tuple[Evaluation, np.ndarray]:

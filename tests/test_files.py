@@ -179,6 +179,18 @@ def test_every_truncation_is_refused(tmp_path):
                 ro.load(cut)
 
 
+@pytest.mark.parametrize("name", ["statistics-v6.mat", "cells-v6.mat"])
+def test_a_damaged_byte_never_crashes_the_process(tmp_path, name):
+    content, refused = (OCTAVE / name).read_bytes(), 0
+    for position in range(128, 500):
+        (tmp_path / name).write_bytes(content[:position] + b"\x6b" + content[position + 1 :])
+        try:
+            ro.load(tmp_path / name)
+        except ro.InputError:
+            refused += 1
+    assert refused > 100
+
+
 class Trap:
     def __init__(self, path):
         self.path = path

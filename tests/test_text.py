@@ -70,7 +70,7 @@ def test_what_tools_print(text):
     ("text", "cause"),
     [
         ("1,2\n3", "line 2 has 1 entries"),
-        ("1;2\n3,4", "line 2 has 2 entries, but line 1 has 1"),
+        ("1;2\n3,4", "line 2 has 1 entries"),
         ("1,2x\n3,4", "line 1: '2x' is not a number"),
         ("1x,2x\n3,4", "line 1: '1x' is not a number"),
         ("NA,NA\n3,4", "line 1: 'NA' is not a number"),

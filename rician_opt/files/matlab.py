@@ -1,31 +1,30 @@
 """MATLAB files: up to v7 by SciPy, and v7.3 (or any HDF5) by h5py."""
 
-import struct
 import warnings
-import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from rician_opt.errors import InputError
+from rician_opt.files.mat_elements import check_elements
 from rician_opt.files.variables import Budget, Unreadable, Variables, merge_cells
 from rician_opt.linalg import join_exactly
 
-_HEADER_BYTES, _COMPRESSED = 128, 15
 _MAX_DEPTH = 16
 
 
 def read_classic(path: Path, budget: Budget) -> Variables:
     from scipy.io import loadmat, whosmat
 
-    # Two counts, since a struct's header does not show its fields' shapes.
-    _walk_elements(path, Budget(budget.max_gib))
     with warnings.catch_warnings(), path.open("rb") as stream:
         warnings.simplefilter("error")  # SciPy only warns of a variable that it cannot read
         warnings.simplefilter("ignore", DeprecationWarning)
-        for name, shape, _ in whosmat(stream):
-            budget.reserve(name, shape)
+        if stream.read(6) == b"MATLAB":
+            check_elements(memoryview(np.memmap(path, mode="r").data), budget)
+        else:  # v4 has no tags, nesting or compression
+            for name, shape, _ in whosmat(str(path), appendmat=False):
+                budget.reserve(name, shape)
         stream.seek(0)
         contents = loadmat(stream)
     variables: Variables = {}
@@ -35,29 +34,8 @@ def read_classic(path: Path, budget: Budget) -> Variables:
     return variables
 
 
-def _walk_elements(path: Path, budget: Budget) -> None:
-    """Count each v5 variable's unpacked bytes from its tag, and see that the file holds it all."""
-    with path.open("rb") as stream:
-        header, length = stream.read(_HEADER_BYTES), path.stat().st_size
-        if not header.startswith(b"MATLAB"):
-            return  # v4 has no tags, structs or compression
-        if len(header) < _HEADER_BYTES:
-            raise InputError("truncated: it ends inside the header")
-        tag = struct.Struct("<II" if header[-2:] == b"IM" else ">II")
-        while raw := stream.read(tag.size):
-            kind, size = tag.unpack(raw.ljust(tag.size, b"\xff"))
-            end = stream.tell() + size
-            if end > length:
-                raise InputError("truncated: its last variable is cut short")
-            if kind == _COMPRESSED:
-                size = tag.unpack(zlib.decompressobj().decompress(stream.read(1024), tag.size))[1]
-            budget.reserve("a variable", (size,), 1)
-            stream.seek(end)
-
-
 def _classic_value(name: str, value: Any) -> Variables:
     if hasattr(value, "toarray"):
-        Budget().reserve(name, value.shape)
         return {name: value.toarray()}
     if type(value) is not np.ndarray:
         return {name: Unreadable("a MATLAB object")}
