@@ -117,7 +117,7 @@ def paper_channel(
 def line_of_sight_angles(n_tx: int, angles: ArrayLike | None, seed: int) -> Array:
     validation.antennas("n_tx", n_tx)
     if angles is None:
-        rng = np.random.default_rng(validation.count("seed", seed, least=0))
+        rng = np.random.default_rng(validation.count("the seed of the angles", seed, least=0))
         return rng.uniform(-np.pi, np.pi, n_tx)
     given = np.atleast_1d(validation.real("angles", angles))
     if given.shape[-1] != n_tx:

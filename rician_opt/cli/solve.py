@@ -24,14 +24,17 @@ from rician_opt.errors import InputError
 from rician_opt.evidence.interval import capacity
 from rician_opt.files.documents import parse_toml
 from rician_opt.files.writing import write
+from rician_opt.objectives.base import ObjectiveKind
 from rician_opt.objectives.ergodic import Estimate, replicate_rates
 from rician_opt.objectives.formulas import approximate_rate
+from rician_opt.objectives.sample_average import default_samples
 from rician_opt.optimizers import registry
 from rician_opt.optimizers.base import Optimizer
 from rician_opt.optimizers.result import Result, Status
 from rician_opt.problem import Problem
 from rician_opt.storage import result_variables
 
+SHORT_BATCH = 64
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
@@ -133,6 +136,8 @@ def _optimizer(name: str, entries: list[str], seed: int) -> Optimizer:
 def _figures(
     problem: Problem, judged: Problem, result: Result, samples: int | None, seed: int
 ) -> dict[str, Any]:
+    if samples is None:  # a long batch shares the draws that a short one would take
+        samples = max(default_samples(problem) // -(-problem.size // SHORT_BATCH), 64)
     q = result.covariance
     pair = np.stack([q, np.broadcast_to(problem.equal_power(), q.shape)])
     (ours, equal), used = replicate_rates(judged, pair, samples, seed)
@@ -140,7 +145,9 @@ def _figures(
         name: np.broadcast_to(getattr(problem, name), problem.batch_shape)[()]
         for name in ("snr_db", "noise_variance", "power")
     }
-    if isinstance(problem.channel, RicianChannel):
+    if result.objective_kind == ObjectiveKind.APPROXIMANT:
+        figures["approximate_rate"] = result.objective
+    elif isinstance(problem.channel, RicianChannel):
         figures["approximate_rate"] = approximate_rate(problem, q)
     for name, rates in (("rate", ours), ("equal_power_rate", equal), ("gain", ours - equal)):
         estimate = Estimate.of(rates, used)

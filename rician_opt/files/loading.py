@@ -7,19 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rician_opt import validation
 from rician_opt.channels import Channel, RicianChannel, SampledChannel, scenario
-from rician_opt.channels.conventions import from_convention, looks_paper_scaled
 from rician_opt.channels.fitting import as_samples
-from rician_opt.channels.models import rice_factor
-from rician_opt.errors import InputError, note
-from rician_opt.files import layout, roles
+from rician_opt.errors import InputError
+from rician_opt.files import layout, roles, statistics
 from rician_opt.files.reading import PathLike, about, read
 from rician_opt.files.settings import PROBLEM_SETTINGS, take_settings
 from rician_opt.files.variables import DEFAULT_MAX_GIB, Unreadable, Variables, is_numeric, listing
 from rician_opt.files.writing import restored, saved_kind
 from rician_opt.linalg import Array
-
-_K = ("k_factor", "k_factor_db")
 
 
 def load(
@@ -70,8 +67,9 @@ def load_matrix(
                 f"holds no {role} under a usual name, but {listing(variables)}. "
                 f"Pick one with --var {role}=NAME"
             )
-        matrix = _array(name, variables[name])
-        return layout.statistics_in_order({role: matrix}, "numpy" if ours else family, None)[role]
+        matrix = {role: _array(name, variables[name])}
+        ordered = layout.statistics_in_order(matrix, "saved" if ours else family, None)
+        return validation.matrix(role, ordered[role])
 
 
 class Loaded(NamedTuple):
@@ -164,30 +162,15 @@ class Request:
         found: dict[str, str],
     ) -> RicianChannel:
         parameters = {key: settings[key] for key in scenario.PARAMETERS if key in settings}
-        # Beside matrices in a data file, numbers are the record of how those were made.
-        recorded = {}
-        if family != "toml" and found:
-            recorded = {key: parameters[key] for key in parameters if _is_settled(key, matrices)}
-            if family != "json":  # nor does a stray K conjure up a line of sight
-                recorded |= {key: parameters[key] for key in parameters.keys() & _K}
-        overridden = _K if self.parameters.keys() & _K else ()
-        parameters = {k: v for k, v in parameters.items() if k not in (*recorded, *overridden)}
-        parameters |= self.parameters
-
-        convention = self.convention or settings.get("convention")
-        channel = scenario.build(matrices | parameters)
-        defaulted = _defaulted(channel, {*matrices, *parameters, *self.names})
-        roles.account_for_unused(unused, defaulted)
-        scaled = bool(parameters.keys() & _K)
-        if convention:
-            converted = from_convention(convention, channel.mean, channel.rx_corr, channel.tx_corr)
-            # A convention is about given matrices, and a Rice factor has already set the scale.
-            applies = "tx_corr" in matrices if convention == "commpy" else not scaled
-            channel = converted if applies else channel
-        elif family != "saved":
-            _question_convention(channel, scaled, found)
-        if recorded.keys() & _K and not scaled:
-            _compare_k(channel, recorded)
+        is_data = found and family != "toml"
+        recorded = statistics.recorded_parameters(parameters, matrices, family) if is_data else {}
+        parameters = {key: value for key, value in parameters.items() if key not in recorded}
+        given = matrices | statistics.overridden(parameters, self.parameters)
+        convention = self.convention or settings.get(
+            "convention", "standard" if family == "saved" else None
+        )
+        channel = statistics.build_statistics(given, convention, found.get("tx_corr", ""), recorded)
+        roles.account_for_unused(unused, statistics.defaulted_roles(channel, {*given, *self.names}))
         return channel
 
 
@@ -199,50 +182,3 @@ def _array(name: str, value: Any) -> Array:
     if not is_numeric(value):
         raise InputError(f"{name} is not an array of numbers")
     return value
-
-
-def _is_settled(parameter: str, matrices: Mapping[str, Array]) -> bool:
-    """Whether the matrices leave nothing for this parameter to decide."""
-    if parameter in ("n_rx", "n_tx"):
-        return False  # checked against them
-    if parameter in ("rho_rx", "rho_tx"):
-        return f"{parameter[-2:]}_corr" in matrices
-    if parameter in ("correlation", "uplink"):
-        return bool(matrices.keys() & {"rx_corr", "tx_corr"})
-    return "mean" in matrices
-
-
-def _defaulted(channel: RicianChannel, given: set[str]) -> dict[str, tuple[int, int]]:
-    n_rx, n_tx = channel.n_rx, channel.n_tx
-    deciders = {
-        "mean": ({"mean"}, (n_rx, n_tx)),
-        "rx_corr": ({"rx_corr", "rho_rx", "correlation"}, (n_rx, n_rx)),
-        "tx_corr": ({"tx_corr", "rho_tx", "correlation"}, (n_tx, n_tx)),
-    }
-    return {role: shape for role, (keys, shape) in deciders.items() if not keys & given}
-
-
-def _question_convention(channel: RicianChannel, scaled: bool, found: dict[str, str]) -> None:
-    if not scaled and looks_paper_scaled(channel):
-        raise InputError(
-            "the matrices are normalised as in the paper, whose A is our mean / √n_tx. Is that "
-            "so? Say --convention paper, or --convention standard to take them as they are"
-        )
-    if roles.leaf(found.get("tx_corr", "")) == "rt" and channel.tx_corr.imag.any():
-        note(
-            f"{found['tx_corr']} is taken as tx_corr. CommPy's Rt is the conjugate of that: if "
-            "it comes from CommPy, say --convention commpy"
-        )
-
-
-def _compare_k(channel: RicianChannel, recorded: dict[str, Any]) -> None:
-    linear = recorded.get("k_factor")
-    stated = rice_factor(linear, recorded["k_factor_db"] if linear is None else None)
-    if stated.shape not in ((), channel.batch_shape) or not np.allclose(
-        stated, channel.k_factor, rtol=0.01
-    ):
-        note(
-            f"the file states K = {np.mean(stated):.4g}, but its matrices have K = "
-            f"{np.mean(channel.k_factor):.4g}, and are used as they are. "
-            "To scale them to a Rice factor, give --k-factor"
-        )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rician_opt import validation
 from rician_opt.channels.scenario import MATRICES, PARAMETERS
 from rician_opt.errors import InputError, unknown
 from rician_opt.files.decoding import parse_number
@@ -12,6 +13,7 @@ from rician_opt.files.roles import leaf
 from rician_opt.files.variables import Unreadable, Variables, is_numeric
 from rician_opt.files.writing import check_version
 
+_WORDS = ("correlation", "line_of_sight", "convention", "optimizer", "title")
 PROBLEM_SETTINGS = ("snr_db", "noise_variance", "power")
 KNOWN = (
     *PARAMETERS,
@@ -44,7 +46,7 @@ def take_settings(
 
 def _is_setting(key: str, value: Any) -> bool:
     """In a saved workspace, a matrix called `correlation` or `power` is something else."""
-    if isinstance(value, Unreadable):
+    if isinstance(value, Unreadable) or (key in _WORDS and is_numeric(value)):
         return False
     return np.size(value) == 1 or (key in ("snr_db", "angles") and np.squeeze(value).ndim == 1)
 
@@ -60,6 +62,14 @@ def setting(name: str, value: Any) -> Any:
             else value.squeeze()
             if is_numeric(value)
             else value.tolist()
+        )
+    if name in _WORDS:
+        if not isinstance(value, str):
+            raise InputError(f"{name} must be text, found {str(value)[:40]}")
+        return value
+    if name == "uplink":
+        return validation.switch(
+            name, bool(value) if np.ndim(value) == 0 and value in (0, 1) else value
         )
     if isinstance(value, str) and (number := parse_number(value)) is not None:
         value = number if number.imag else number.real

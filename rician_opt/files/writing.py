@@ -90,7 +90,7 @@ def saved_kind(variables: Variables) -> str | None:
 
 
 def check_version(version: object) -> None:
-    found = np.asarray(version)
+    found = np.asarray(None if isinstance(version, list) else version)
     if found.size != 1 or found.dtype.kind not in "iuf" or found.item() < 1:
         raise InputError("its format_version is missing or damaged")
     if found.item() > FORMAT_VERSION:

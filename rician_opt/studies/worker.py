@@ -19,7 +19,7 @@ from rician_opt.linalg import Array
 from rician_opt.objectives.ergodic import replicate_rates
 from rician_opt.optimizers.base import Optimizer
 from rician_opt.optimizers.registry import solve
-from rician_opt.optimizers.result import Result
+from rician_opt.optimizers.result import History, Result
 from rician_opt.studies.spec import Run
 
 # Runs shorter than this are timed several times, since once is mostly noise.
@@ -56,7 +56,7 @@ def optimize(run: Run) -> tuple[Result, Array]:
         )
         if again[TIMINGS // 2].iterations == result.iterations:
             timed = again[TIMINGS // 2]
-    times = np.array([record.seconds for record in timed.history])
+    times = timed.history.table[:, History.COLUMNS.index("seconds")]
     return dataclasses.replace(result, seconds=timed.seconds), times
 
 

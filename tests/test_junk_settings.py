@@ -1,0 +1,52 @@
+"""Any value under any key is either used or refused with an InputError."""
+
+import contextlib
+
+import numpy as np
+import pytest
+
+import rician_opt as ro
+from rician_opt.files import settings
+from rician_opt.files.documents import parse_toml
+from rician_opt.studies import cases, spec
+
+pytestmark = pytest.mark.filterwarnings("ignore::rician_opt.InputWarning")
+
+JUNK = [
+    "-1",
+    "0.5",
+    "nan",
+    "true",
+    '""',
+    '"x"',
+    "[]",
+    "[1, 2]",
+    '["a"]',
+    "[[1], 2]",
+    "[[[3]]]",
+    "{ a = 1 }",
+    "1979-05-27",
+]
+
+
+@pytest.mark.parametrize("key", [*settings.KNOWN, "mean", "tx_corr"])
+def test_in_a_scenario(key, tmp_path, cli):
+    statuses = set()
+    for value in JUNK:
+        table = {"n_rx": 1, "n_tx": 2, "k_factor": 1, "snr_db": 0, key: value}
+        (tmp_path / "s.toml").write_text("\n".join(f"{k} = {v}" for k, v in table.items()))
+        statuses.add(cli("solve", tmp_path / "s.toml", "--samples", 32, "--json").exit_code)
+    assert statuses - {0} == {2}
+
+
+@pytest.mark.parametrize("key", [*spec.KEYS, *cases.CHANNEL_KEYS])
+def test_in_a_study(key, tmp_path):
+    np.save(tmp_path / "h.npy", np.ones((8, 2, 2)))
+    accepted = 0
+    for channel in ({"n_rx": 1, "n_tx": 2, "k_factor": 1}, {"file": str(tmp_path / "h.npy")}):
+        for value in JUNK:
+            study = {"optimizers": ["saa"], "snr_db": 0, "channel": dict(channel)}
+            (study if key in spec.KEYS else study["channel"]).update(parse_toml(f"{key} = {value}"))
+            with contextlib.suppress(ro.InputError):
+                accepted += bool(spec.read_study(study).runs)
+    assert accepted < 2 * len(JUNK) or key == "title"
