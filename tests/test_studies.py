@@ -195,6 +195,15 @@ def test_sizes_together_and_lists_of_settings():
     assert len(read_study(ROOT / "examples" / "study.toml").runs) == 60
 
 
+def test_a_study_from_python_takes_arrays_and_instances():
+    channel = {"mean": np.array([[1, 2j]]), "rho_tx": 0.5j}
+    optimizers = [ro.SampleAverage(seed=7), ro.NewtonWaterfilling]
+    runs = read_study({"optimizers": optimizers, "snr_db": np.arange(3), "channel": channel}).runs
+    assert [run.entrant.label for run in runs] == ["saa", "newton"] * 3
+    assert not runs[0].entrant.seeded
+    assert runs[0].case.problem.channel.mean[0, 1] == 2j
+
+
 @pytest.mark.parametrize(
     ("right", "wrong", "hint"),
     [

@@ -100,6 +100,8 @@ def _numbers(value: Any) -> Array:
         return np.array([_numbers(item) for item in value])
     if isinstance(value, str) and (number := parse_number(value)) is not None:
         return np.array(number if number.imag else number.real)
+    if isinstance(value, complex | np.number | np.ndarray):  # from a study given in Python
+        return np.asarray(value)
     if value is None or type(value) in (int, float):
         return np.array(value, float)
     raise InputError(f"it holds {repr(value)[:40]}")

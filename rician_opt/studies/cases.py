@@ -15,6 +15,7 @@ from rician_opt.errors import InputError
 from rician_opt.files.documents import to_array
 from rician_opt.files.loading import Request
 from rician_opt.files.settings import setting
+from rician_opt.files.variables import Unreadable
 from rician_opt.problem import Problem
 from rician_opt.studies.fingerprint import digest, file_digest
 
@@ -98,13 +99,10 @@ def _parameters(
             raise InputError("n sets both n_rx and n_tx; give either n or those two")
         given |= dict.fromkeys(("n_rx", "n_tx"), settings["n"])
     parameters = {name: setting(name, _array(value)) for name, value in given.items()}
-    inline = settings.keys() & scenario.MATRICES - files.keys()
-    for name in sorted(inline):
-        parameters[name] = to_array(
-            np.asarray(settings[name]).tolist()
-            if hasattr(settings[name], "shape")
-            else settings[name]
-        )
+    for name in sorted(settings.keys() & scenario.MATRICES - files.keys()):
+        parameters[name] = to_array(settings[name])
+        if isinstance(parameters[name], Unreadable):
+            raise InputError(f"{name} is {parameters[name]}")
     random_angles = settings.get("line_of_sight", "paper") == "paper" and not settings.keys() & {
         "file",
         "mean",

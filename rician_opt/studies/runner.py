@@ -1,7 +1,6 @@
 """Do the runs of a study that its folder does not hold yet."""
 
 from collections.abc import Callable
-from contextlib import closing
 from pathlib import Path
 from time import monotonic
 
@@ -40,7 +39,7 @@ def complete(
         else backends.run_locally(waiting, jobs)
     )
     due = 0.0
-    with closing(outcomes):
+    try:
         for run, outcome in outcomes:
             store.save_outcome(folder, run.key, outcome)
             progress(done := done + 1, len(runs))
@@ -48,7 +47,10 @@ def complete(
                 _refresh(folder)
                 # Rebuilding the table takes longer as it grows; keep it to a small share.
                 due = now + max(REFRESH_SECONDS, 50 * (monotonic() - now))
-    return _refresh(folder)
+    finally:  # after an interruption too, the table shows every run that was kept
+        outcomes.close()
+        results = _refresh(folder)
+    return results
 
 
 def _refresh(folder: Path) -> StudyResults:
