@@ -21,6 +21,7 @@ import rician_opt as ro
 from rician_baselines import VuPaulraj
 from rician_baselines.vu_paulraj import coordinates, expand
 from rician_opt.objectives import sample_average
+from rician_opt.optimizers.ascent import ascend
 
 APPROXIMANT = cases("approximant")
 CYCLES = [case for case in APPROXIMANT if case["alternation"] == "cycles"]
@@ -134,8 +135,6 @@ def test_saa_agrees_with_a_conic_sample_average():
 
 
 def test_saa_reaches_a_higher_rank_than_its_start():
-    from rician_opt.optimizers.saa import ascend
-
     problem = ro.Problem(ro.RicianChannel(n_rx=3, n_tx=3), 20)
     steps = ascend(ro.SampleAverageRate(problem, 4096), np.diag([1.0, 0, 0]) + 0j)
     optimum = next(at for at in steps if at.within(1e-6))

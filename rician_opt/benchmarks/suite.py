@@ -123,7 +123,7 @@ def _memory(budget: float) -> Iterator[Row]:
         ("1,000,000 4×4", "batch", 1_000_000, None),
     ):
         peak, held, gap, correct = peak_memory(workload, size)
-        yield Row(work, f"{held:.2f} GB in and out", peak, "GB", target, (), gap, correct)
+        yield Row(work, f"{1e3 * held:,.1f} MB in and out", peak, "GB", target, (), gap, correct)
 
 
 BENCHMARKS: dict[str, Callable[[float], Iterator[Row]]] = {

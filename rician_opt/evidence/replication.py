@@ -13,7 +13,7 @@ from rician_opt.linalg import Array
 from rician_opt.objectives.base import Objective
 from rician_opt.objectives.ergodic import REPLICATES, Estimate
 from rician_opt.objectives.sample_average import SampleAverageRate
-from rician_opt.optimizers.saa import ascend
+from rician_opt.optimizers.ascent import ascend
 from rician_opt.parallel import thread_map
 from rician_opt.problem import Problem
 

@@ -9,7 +9,7 @@ from rician_opt.problem import Problem
 
 # Below this many antennas, an extra pass over the batch costs more than the iterations it saves.
 LEAST_ANTENNAS = 16
-STRIDES = (16, 8, 4, 2, 1)
+STRIDES = (8, 4, 2, 1)
 STENCIL = 6
 GROUP_ENTRIES = 2**14
 

@@ -18,7 +18,7 @@ from rician_opt.problem import Problem
 # How far an iterate may stray from the feasible set, as a share of the power.
 FEASIBILITY_TOLERANCE = 1e-7
 # Matrix entries in one chunk of a vectorised batch.
-CHUNK_ENTRIES = 2**16
+CHUNK_ENTRIES = 2**15
 SWEEP_ENTRIES = 2**22
 
 

@@ -1,32 +1,26 @@
 """Sample-average approximation: maximise the average of I(Q) over a fixed set of draws."""
 
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
-
-import numpy as np
 
 from rician_opt import validation
 from rician_opt.channels import SampledChannel
 from rician_opt.channels.fitting import match_moments
 from rician_opt.channels.gaussian import Seed, substream
-from rician_opt.linalg import EPS, LN2, Array, inner
+from rician_opt.linalg import Array
 from rician_opt.objectives.base import Evaluation, Objective
 from rician_opt.objectives.sample_average import SampleAverageRate
+from rician_opt.optimizers.ascent import ascend
 from rician_opt.optimizers.base import Optimizer
 from rician_opt.optimizers.driver import run
 from rician_opt.optimizers.newton import NewtonWaterfilling
 from rician_opt.problem import Problem
 
-# A step may lose ground, as long as it beats the worst of this many recent values.
-MEMORY = 8
-MAX_BACKTRACKS = 30
-
 
 @dataclass(frozen=True, kw_only=True)
 class SampleAverage(Optimizer):
-    """Maximise the sample average of I(Q) by spectral projected gradient steps.
+    """Maximise the sample average of I(Q) by accelerated projected gradient steps.
 
     A `RicianChannel` is drawn `samples` times from `seed`, on scrambled Sobol points if `sobol`.
     A `SampledChannel` is taken whole. `warm_start` begins at the optimum of Ī (for samples, that
@@ -56,41 +50,6 @@ class SampleAverage(Optimizer):
 
     def iterate(self, problem: Problem, objective: Objective) -> Iterator[Evaluation]:
         return ascend(objective, _warm_start(problem) if self.warm_start else problem.equal_power())
-
-
-def ascend(objective: Objective, start: Array) -> Iterator[Evaluation]:
-    """Projected gradient ascent with Barzilai-Borwein step lengths, from `start`.
-
-    At the optimum the gradient is a multiple of the identity on the active streams, and the
-    curvature is near its square, so plain gradient steps are already well scaled. The projection
-    opens and closes streams freely, so the rank is not tied to the start's.
-    """
-    at = objective.evaluate(start)
-    recent = deque([at.value], maxlen=MEMORY)
-    length = _natural_length(at)
-    while True:
-        yield at
-        direction = objective.problem.project(at.covariance + length * at.gradient) - at.covariance
-        slope = inner(at.gradient, direction)
-        for _ in range(MAX_BACKTRACKS):
-            trial = objective.evaluate(at.covariance + direction)
-            if trial.value >= min(recent) + 1e-4 * slope - 8 * EPS * abs(at.value):
-                break
-            direction, slope = direction / 3, slope / 3
-        else:
-            return
-        if not direction.any():
-            return
-        bend = inner(direction, at.gradient - trial.gradient)
-        at, natural = trial, _natural_length(trial)
-        length = inner(direction, direction) / bend if bend > 0 else 10 * length
-        length = np.clip(length, 1e-6 * natural, 1e6 * natural)
-        recent.append(at.value)
-
-
-def _natural_length(at: Evaluation) -> float:
-    """The inverse curvature that a deterministic channel with this gradient would have."""
-    return 1 / (LN2 * np.linalg.eigvalsh(at.gradient)[-1] ** 2)
 
 
 def _warm_start(problem: Problem) -> Array:

@@ -1,0 +1,71 @@
+"""Projected gradient ascent on any concave objective, with Anderson acceleration.
+
+At the optimum the gradient is a multiple of the identity on the active streams, and the curvature
+is near its square but for a few directions. So a plain gradient step is well scaled already, and
+mixing the last few steps removes the rest. The projection opens and closes streams freely, so the
+rank is not tied to the start's.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from rician_opt.linalg import EPS, LN2, Array, hermitian_part, inner
+from rician_opt.objectives.base import Evaluation, Objective
+from rician_opt.problem import Problem
+
+MIXED_STEPS = 4
+# A step may lose ground, as long as it beats the worst of this many recent values.
+MEMORY = 8
+MAX_BACKTRACKS = 30
+
+
+def ascend(objective: Objective, start: Array) -> Iterator[Evaluation]:
+    """The iterates from `start`, that one included, until no step gains."""
+    problem, at = objective.problem, objective.evaluate(start)
+    recent, past = deque([at.value], maxlen=MEMORY), deque([at], maxlen=MIXED_STEPS)
+    length = _natural_length(at)
+    while True:
+        yield at
+        direction = _mixed_step(problem, past)
+        if direction is None:
+            past = deque([at], maxlen=MIXED_STEPS)
+            direction = problem.project(at.covariance + length * at.gradient) - at.covariance
+        if not direction.any():
+            return
+        slope = inner(at.gradient, direction)
+        rounding = at.rounding_floor + 8 * EPS * abs(at.value)
+        for _ in range(MAX_BACKTRACKS):
+            trial = objective.evaluate(at.covariance + direction)
+            if trial.value >= min(recent) + 1e-4 * slope - rounding:
+                break
+            direction, slope = direction / 3, slope / 3
+        else:
+            return
+        # The length of Barzilai and Borwein, for when mixing gives no ascent.
+        bend = inner(direction, at.gradient - trial.gradient)
+        at, natural = trial, _natural_length(trial)
+        length = inner(direction, direction) / bend if bend > 0 else 10 * length
+        length = np.clip(length, 1e-6 * natural, 1e6 * natural)
+        recent.append(at.value)
+        past.append(at)
+
+
+def _mixed_step(problem: Problem, past: Sequence[Evaluation]) -> Array | None:
+    """Towards the mixture of past gradient steps whose residuals most nearly cancel, if uphill."""
+    if len(past) < 2:
+        return None
+    at, length = past[-1], _natural_length(past[-1])
+    targets = np.array([each.covariance + length * each.gradient for each in past])
+    moves = problem.project(targets) - [each.covariance for each in past]
+    residuals = moves.reshape(len(past), -1).view(float)
+    weights = np.linalg.lstsq((residuals[-1] - residuals[:-1]).T, residuals[-1], rcond=1e-8)[0]
+    mixture = targets[-1] + np.tensordot(weights, targets[:-1] - targets[-1], 1)
+    direction = problem.project(hermitian_part(mixture)) - at.covariance
+    return direction if inner(at.gradient, direction) > 0 else None
+
+
+def _natural_length(at: Evaluation) -> float:
+    """The inverse curvature that a deterministic channel with this gradient would have."""
+    return 1 / (LN2 * np.linalg.eigvalsh(at.gradient)[-1] ** 2)
