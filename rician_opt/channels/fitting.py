@@ -10,7 +10,8 @@ from rician_opt.channels.sampled import SampledChannel
 from rician_opt.errors import InputError, note
 from rician_opt.linalg import Array, Batched, adjoint, hermitian_part, inner, trace
 
-MAX_ALIGNMENT_ROUNDS = 200
+# A line of sight settles in a few rounds. Without one the phases drift on, to no purpose.
+MAX_ALIGNMENT_ROUNDS = 30
 
 
 def fit(

@@ -11,7 +11,10 @@ from rician_opt.linalg import Array
 
 def read_octave_text(text: str, budget: Budget) -> Variables:
     # Each variable, field and cell is a block that begins with its name.
-    blocks = [block.split("\n") for block in f"\n{text}".split("\n# name: ")[:0:-1]]
+    blocks = [
+        [line.strip() for line in block.split("\n")]
+        for block in f"\n{text}".split("\n# name: ")[:0:-1]
+    ]
     if not text.endswith("\n"):
         raise InputError("truncated: it ends in the middle of a line")
     variables: Variables = {}

@@ -186,6 +186,6 @@ def rician_channel(problem: Problem) -> RicianChannel:
     if not isinstance(problem.channel, RicianChannel):
         raise UnsupportedProblemError(
             "the approximant Ī needs a RicianChannel, and this problem has samples. "
-            "Solve it with 'saa', or model the samples with fit()"
+            "Solve it with 'saa', or model the samples with fit() (--fit)"
         )
     return problem.channel
