@@ -123,13 +123,15 @@ class Problem(Immutable):
         excess = trace(q) / self.power
         if anywhere(excess > 1.001):
             found = f"{name} has {np.max(excess):.4g} times the problem's power as its trace"
-            if anywhere(10 * np.log10(excess + 1e-300) + self._gain_db() > GAIN_RANGE_DB[1] + 1):
+            if anywhere(excess * self._total_gain > 10 ** ((GAIN_RANGE_DB[1] + 1) / 10)):
                 raise InputError(f"{found}, which is beyond the range of SNR; scale it down")
             note(f"{found}, so it is not feasible. The paper's Q̃ must be divided by n_tx")
         return q
 
-    def _gain_db(self) -> Batched:
-        return self.receive_snr_db + 10 * math.log10(self.n_rx * self.n_tx)
+    @property
+    def _total_gain(self) -> Batched:
+        """power E‖H‖² / noise_variance, which sets the scale of rounding errors."""
+        return self.snr * self.channel.entry_power * self.n_rx * self.n_tx
 
     def __repr__(self) -> str:
         if self.batch_shape:

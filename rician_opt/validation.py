@@ -47,6 +47,13 @@ def real(name: str, value: ArrayLike, *, positive: bool = False) -> Batched:
     return result
 
 
+def non_negative(name: str, value: ArrayLike) -> Batched:
+    result = real(name, value)
+    if anywhere(result < 0):
+        raise InputError(f"{name} cannot be negative, found {np.min(result):g}")
+    return result
+
+
 def number(name: str, value: ArrayLike, *, positive: bool = False) -> float:
     """One finite real number."""
     result = real(name, value, positive=positive)

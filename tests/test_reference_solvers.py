@@ -136,7 +136,8 @@ def test_saa_agrees_with_a_conic_sample_average():
 
 def test_saa_reaches_a_higher_rank_than_its_start():
     problem = ro.Problem(ro.RicianChannel(n_rx=3, n_tx=3), 20)
-    steps = ascend(ro.SampleAverageRate(problem, 4096), np.diag([1.0, 0, 0]) + 0j)
+    objective = ro.SampleAverageRate(problem, 4096)
+    steps = ascend(objective, objective.evaluate(np.diag([1.0, 0, 0]) + 0j))
     optimum = next(at for at in steps if at.within(1e-6))
     np.testing.assert_allclose(optimum.covariance, np.eye(3) / 3, atol=0.01)
 

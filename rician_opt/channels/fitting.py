@@ -33,8 +33,8 @@ def fit(
     it is done only where the samples show a line of sight that their plain mean has lost.
     `normalize` scales the whole set to unit mean entry power.
     """
-    channel = as_samples(h, axes=axes, pool=pool, drop_invalid=drop_invalid)
-    return match_moments(prepare(channel.normalized() if normalize else channel, align_phase)[0])
+    channel = as_samples(h, axes=axes, pool=pool, drop_invalid=drop_invalid, normalize=normalize)
+    return match_moments(prepare(channel, align_phase)[0])
 
 
 def prepare(channel: SampledChannel, align_phase: bool | None) -> tuple[Array, Batched]:
@@ -59,17 +59,22 @@ def prepare(channel: SampledChannel, align_phase: bool | None) -> tuple[Array, B
 
 
 def as_samples(
-    h: ArrayLike | SampledChannel, *, axes: str | None, pool: bool, drop_invalid: bool
+    h: ArrayLike | SampledChannel,
+    *,
+    axes: str | None,
+    pool: bool,
+    drop_invalid: bool,
+    normalize: bool = False,
 ) -> SampledChannel:
-    """An array of samples as a channel, with its axes put in order and perhaps pooled."""
+    """An array of samples as a channel, its axes in order, and perhaps pooled and scaled."""
     if not isinstance(h, SampledChannel):
         h = SampledChannel(h if axes is None else arrange(h, axes), drop_invalid=drop_invalid)
     elif axes is not None:
         raise InputError("axes names the axes of an array; a SampledChannel's are already known")
     if pool and h.batch_shape:
         # Packet by packet, so that a split by time still separates the packets.
-        return SampledChannel(np.moveaxis(h.samples, -3, 0).reshape(-1, h.n_rx, h.n_tx))
-    return h
+        h = SampledChannel(np.moveaxis(h.samples, -3, 0).reshape(-1, h.n_rx, h.n_tx))
+    return h.normalized() if normalize else h
 
 
 def match_moments(samples: Array) -> RicianChannel:

@@ -47,8 +47,7 @@ def fit_report(
     seed: Seed = 0,
 ) -> FitReport:
     """`fit`, with the evidence for and against its model."""
-    measured = as_samples(h, axes=axes, pool=pool, drop_invalid=drop_invalid)
-    measured = measured.normalized() if normalize else measured
+    measured = as_samples(h, axes=axes, pool=pool, drop_invalid=drop_invalid, normalize=normalize)
     samples, aligned = prepare(measured, align_phase)
     model = match_moments(samples)
     snr_db = validation.number("snr_db", snr_db)

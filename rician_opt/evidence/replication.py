@@ -10,7 +10,7 @@ import numpy as np
 
 from rician_opt.channels.gaussian import substream
 from rician_opt.linalg import Array
-from rician_opt.objectives.base import Objective
+from rician_opt.objectives.base import Evaluation, Objective
 from rician_opt.objectives.ergodic import REPLICATES, Estimate
 from rician_opt.objectives.sample_average import SampleAverageRate
 from rician_opt.optimizers.ascent import ascend
@@ -35,18 +35,17 @@ def loss_replicates(
     """Independent numbers whose mean is at least C - I(Q), from `samples` draws each."""
 
     def replicate(number: int) -> float:
-        return headroom(SampleAverageRate(problem, samples, substream(seed, number)), q, slack)
+        objective = SampleAverageRate(problem, samples, substream(seed, number))
+        return headroom(objective, objective.evaluate(q), slack)
 
     return np.array(thread_map(replicate, range(REPLICATES), None))
 
 
-def headroom(objective: Objective, q: Array, slack: float) -> float:
+def headroom(objective: Objective, first: Evaluation, slack: float) -> float:
     """A bound on max f - f(Q), within about `slack`. Any value plus its gap is above max f."""
-    steps = ascend(objective, q)
-    first = next(steps)
     ceiling = first.value + first.gap
     if first.gap > slack:
-        for at in islice(steps, MAX_STEPS):
+        for at in islice(ascend(objective, first), 1, MAX_STEPS + 1):
             ceiling = min(ceiling, at.value + at.gap)
             if at.gap <= max(slack, 0.02 * (at.value - first.value)):
                 break

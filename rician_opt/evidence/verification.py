@@ -110,7 +110,7 @@ class _Judge:
         objective = SampleAverageRate(problem)
         at = objective.evaluate(q)
         allowed = self._allowed("true", at.value)
-        loss = headroom(objective, q, 0.01 * allowed)
+        loss = headroom(objective, at, 0.01 * allowed)
         found += [replace(c, required=False) for c in checks.optimality(problem, at, allowed)]
         found.append(Check("true loss", loss, allowed, "a certain bound, on these samples"))
         judgement = "optimal" if loss <= allowed else "not optimal"

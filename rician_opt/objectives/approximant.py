@@ -4,7 +4,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rician_opt import feasible, validation
-from rician_opt.errors import InputError
 from rician_opt.linalg import (
     EPS,
     LN2,
@@ -52,7 +51,8 @@ class Surrogate(Objective):
     def __init__(self, problem: Problem, kappa: ArrayLike, kappa_tilde: ArrayLike) -> None:
         self.problem = problem
         self.reduced = reduced = Reduced.of(problem)
-        k, k_tilde = _scalar("kappa", kappa), _scalar("kappa_tilde", kappa_tilde)
+        k = validation.non_negative("kappa", kappa)
+        k_tilde = validation.non_negative("kappa_tilde", kappa_tilde)
         shapes = {"problem": problem.batch_shape, "kappa": k.shape, "kappa_tilde": k_tilde.shape}
         zero = np.zeros(validation.broadcast(shapes))
         # κ is free here even where s = 0, so it enters as s u with s = 1.
@@ -109,10 +109,3 @@ def _evaluation(
     gap = feasible.gap(gradient, covariance, power)
     floor = FLOOR_FACTOR * np.sqrt(inner(gain, gain))
     return Evaluation(covariance, nats / LN2, gradient, gap, floor, *scalars)
-
-
-def _scalar(name: str, value: ArrayLike) -> Batched:
-    result = validation.real(name, value)
-    if anywhere(result < 0):
-        raise InputError(f"{name} cannot be negative, found {np.min(result):g}")
-    return result

@@ -68,8 +68,8 @@ class SampleAverageRate(Objective):
             total += _gram(white)
         gradient = hermitian_part(total) / (self.samples * LN2 * problem.noise_variance)
         gap = feasible.gap(gradient, covariance, problem.power)
-        gain = problem.snr * problem.channel.entry_power * problem.n_rx * problem.n_tx
-        return Evaluation(covariance, nats / (self.samples * LN2), gradient, gap, 8 * EPS * gain)
+        floor = 8 * EPS * problem._total_gain
+        return Evaluation(covariance, nats / (self.samples * LN2), gradient, gap, floor)
 
     def _draw(self) -> Iterator[Array]:
         channel = self.problem.channel

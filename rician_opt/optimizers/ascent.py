@@ -21,9 +21,9 @@ MEMORY = 8
 MAX_BACKTRACKS = 30
 
 
-def ascend(objective: Objective, start: Array) -> Iterator[Evaluation]:
+def ascend(objective: Objective, start: Evaluation) -> Iterator[Evaluation]:
     """The iterates from `start`, that one included, until no step gains."""
-    problem, at = objective.problem, objective.evaluate(start)
+    problem, at = objective.problem, start
     recent, past = deque([at.value], maxlen=MEMORY), deque([at], maxlen=MIXED_STEPS)
     length = _natural_length(at)
     while True:

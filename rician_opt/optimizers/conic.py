@@ -54,8 +54,8 @@ class ConicLogDet(Optimizer):
         if (self.kappa is None) != (self.kappa_tilde is None):
             raise InputError("give both of kappa and kappa_tilde, or neither")
         for name, value in (("kappa", self.kappa), ("kappa_tilde", self.kappa_tilde)):
-            if value is not None and validation.number(name, value) < 0:
-                raise InputError(f"{name} cannot be negative, found {value}")
+            if value is not None:
+                validation.non_negative(name, validation.number(name, value))
         validation.number("accuracy", self.accuracy, positive=True)
         validation.switch("force", self.force)
         if self.solver != "SCS":

@@ -23,7 +23,7 @@ def is_sweep(problem: Problem) -> bool:
 def stages(problem: Problem, points: Array) -> Iterator[Batched]:
     """Positions to solve next. The caller leaves each stage's roots in `points`.
 
-    For one channel at many SNRs, a coarse grid comes first. The root is a smooth function of the
+    For one channel at many SNRs, a coarse grid comes first. The root is piecewise smooth in the
     SNR in dB, so the entries of `points` between its nodes are then replaced by interpolation.
     """
     if not problem.batch_shape:

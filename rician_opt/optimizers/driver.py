@@ -69,7 +69,7 @@ def _drive(problem: Problem, optimizer: Optimizer, clock: _Clock, keep_iterates:
         step = raw if isinstance(raw, (Proposal, Notice)) else _checked(raw, objective)
         if isinstance(step, Proposal):
             _advance(ledger, step, optimizer, clock, keep_iterates)
-            if not ledger.running:
+            if RUNNING not in ledger.codes:
                 break
         elif step.status is None:
             ledger.messages.append(step.message)
@@ -122,7 +122,7 @@ def _advance(
         limit = CODES[Status.TIME_LIMIT if late else Status.ITERATION_LIMIT]
         code = choose(pick(spent, ready), limit, RUNNING)
         code = choose(at.within(optimizer.tolerance), CODES[Status.CONVERGED], code)
-        ledger.settle(index, choose(abs(at.value + at.gap) < np.inf, code, CODES[Status.FAILED]))
+        ledger.codes[index] = choose(abs(at.value + at.gap) < np.inf, code, CODES[Status.FAILED])
 
 
 def _checked(step: Array | Evaluation, objective: Objective) -> Proposal | Notice:
@@ -136,8 +136,9 @@ def _checked(step: Array | Evaluation, objective: Objective) -> Proposal | Notic
     else:
         name, excess = max(feasible.violations(q, problem.power).items(), key=lambda item: item[1])
         if excess <= FEASIBILITY_TOLERANCE:
-            given = isinstance(step, Evaluation)
-            return _scored(step if given else objective.evaluate(hermitian_part(q + 0j)))  # type: ignore[arg-type]
+            if isinstance(step, Evaluation):
+                return _scored(step)
+            return _scored(objective.evaluate(hermitian_part(q + 0j)))
         fault = f"breaks the {name} constraint by {excess:.2g} of the power"
     return Notice(f"An iterate {fault}, and was discarded.", Status.FAILED)
 

@@ -22,7 +22,6 @@ class Ledger:
         self.figures = np.empty((5, size))  # objective, gap, δ, δ̃, rounding floor
         self.iterations = np.zeros(size, int)
         self.codes = np.full(size, RUNNING)
-        self.running = size
         self.rows: list[Batched] = []
         self.kept: list[Array] = []
         self.messages: list[str] = []
@@ -38,10 +37,6 @@ class Ledger:
         figures = (at.value, at.gap, at.delta, at.delta_tilde, at.rounding_floor)
         for row, figure in zip(self.figures, figures, strict=True):
             row[index] = figure
-
-    def settle(self, index: Batched, codes: Batched) -> None:
-        self.codes[index] = codes
-        self.running -= int(np.count_nonzero(codes != RUNNING))
 
     def close(self, status: Status) -> None:
         """End whatever still runs, and credit those that only rounding kept from converging."""

@@ -49,7 +49,8 @@ class SampleAverage(Optimizer):
         return SampleAverageRate(problem, self.samples, self.seed, self.sobol)
 
     def iterate(self, problem: Problem, objective: Objective) -> Iterator[Evaluation]:
-        return ascend(objective, _warm_start(problem) if self.warm_start else problem.equal_power())
+        start = _warm_start(problem) if self.warm_start else problem.equal_power()
+        return ascend(objective, objective.evaluate(start))
 
 
 def _warm_start(problem: Problem) -> Array:
