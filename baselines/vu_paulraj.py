@@ -16,8 +16,8 @@ from rician_opt import (
     Problem,
     SampleAverageRate,
     UnsupportedProblemError,
-    validation,
 )
+from rician_opt.numerics import validation
 
 MAX_TX = 32
 BARRIER_REDUCTION = 20

@@ -3,10 +3,8 @@
 The names in `__all__` are the public interface. The submodules are not.
 """
 
-from rician_opt.channels import RicianChannel, SampledChannel
-from rician_opt.channels.conventions import from_convention, to_convention
-from rician_opt.channels.fitting import fit
-from rician_opt.channels.models import (
+from rician_opt.builders.conventions import from_convention, to_convention
+from rician_opt.builders.kronecker import (
     correlation_3gpp,
     exponential_correlation,
     normalized_channel,
@@ -14,13 +12,14 @@ from rician_opt.channels.models import (
     paper_line_of_sight,
     rank_one_line_of_sight,
 )
+from rician_opt.channels import RicianChannel, SampledChannel
+from rician_opt.channels.fitting import fit
 from rician_opt.errors import InputError, InputWarning, UnsupportedProblemError
 from rician_opt.evidence.checks import Check
 from rician_opt.evidence.fit_quality import FitReport, fit_report
 from rician_opt.evidence.interval import CapacityInterval, capacity
 from rician_opt.evidence.verification import Verification, verify
-from rician_opt.feasible import waterfilling
-from rician_opt.files.loading import load
+from rician_opt.inputs.loading import load
 from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
 from rician_opt.objectives.ergodic import Estimate, ergodic_rate, rate_gain
 from rician_opt.objectives.formulas import (
@@ -45,9 +44,11 @@ from rician_opt.optimizers.registry import (
 )
 from rician_opt.optimizers.result import Result, Status
 from rician_opt.optimizers.saa import SampleAverage
-from rician_opt.problem import Problem
+from rician_opt.problems.feasible import waterfilling
+from rician_opt.problems.problem import Problem
 from rician_opt.reports.publish import run_study, write_report
-from rician_opt.storage import load_result, save
+from rician_opt.storage.results import load_result
+from rician_opt.storage.saving import save
 from rician_opt.studies.table import StudyResults, load_study
 from rician_opt.version import __version__
 

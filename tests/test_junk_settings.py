@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import rician_opt as ro
-from rician_opt.files import settings
 from rician_opt.files.documents import parse_toml
+from rician_opt.inputs import settings
 from rician_opt.studies import cases, spec
 
 pytestmark = pytest.mark.filterwarnings("ignore::rician_opt.InputWarning")

@@ -13,18 +13,12 @@ from helpers import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Each may import only from those before it.
 LAYERS = [
-    {
-        "version",
-        "errors",
-        "linalg",
-        "validation",
-        "hermitian",
-        "parallel",
-        "environment",
-        "feasible",
-    },
+    {"version", "errors"},
+    {"numerics"},
+    {"runtime", "files"},
     {"channels"},
-    {"problem", "files"},
+    {"builders"},
+    {"problems", "inputs"},
     {"objectives"},
     {"optimizers"},
     {"evidence", "storage", "benchmarks"},

@@ -18,8 +18,8 @@ from rician_opt.objectives.formulas import effective_gain
 from rician_opt.optimizers.conic import solve_log_det
 from rician_opt.optimizers.registry import make_optimizer, solve
 from rician_opt.optimizers.result import Result
-from rician_opt.parallel import usable_cores
-from rician_opt.problem import Problem
+from rician_opt.problems.problem import Problem
+from rician_opt.runtime.parallel import usable_cores
 
 
 def run_benchmarks(names: Sequence[str] = (), budget: float = 3.0) -> Iterator[Row]:

@@ -5,13 +5,14 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rician_opt.builders.kronecker import paper_channel
 from rician_opt.channels import RicianChannel
-from rician_opt.channels.models import paper_channel
-from rician_opt.linalg import Array, adjoint
+from rician_opt.numerics.batches import Array
+from rician_opt.numerics.linalg import adjoint
 from rician_opt.optimizers.base import Optimizer
 from rician_opt.optimizers.registry import solve
 from rician_opt.optimizers.result import Result
-from rician_opt.problem import Problem
+from rician_opt.problems.problem import Problem
 
 Raw: TypeAlias = tuple[Array, Array, Array]
 SNR_DB = 10.0

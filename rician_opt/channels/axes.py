@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt import validation
 from rician_opt.errors import InputError, unknown
-from rician_opt.linalg import Array
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array
 
 ROLES = {
     "sample": ("sample", "packet", "time", "snapshot", "frame", "trial", "draw", "realization"),

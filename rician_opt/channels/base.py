@@ -2,29 +2,13 @@
 
 import copy
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
-from rician_opt.linalg import Array, Batched, frozen, gather
+from rician_opt.numerics.batches import Array, Batched, gather
+from rician_opt.numerics.immutable import Immutable
 
 # Complex entries in one chunk of samples: enough to hide NumPy's overhead, few enough for cache.
 CHUNK_ENTRIES = 2**17
-
-
-class Immutable:
-    """Attributes are set once, by `_set`, and arrays among them become read-only."""
-
-    def _set(self, **fields: Any) -> Self:
-        self.__dict__.update({name: frozen(value) for name, value in fields.items()})
-        return self
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._set(**state)
-
-    def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError(f"a {type(self).__name__} is immutable; build a new one")
-
-    def __delattr__(self, name: str) -> None:
-        self.__setattr__(name, None)
 
 
 class BaseChannel(Immutable, ABC):

@@ -3,12 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt import validation
 from rician_opt.channels.axes import arrange
 from rician_opt.channels.rician import RicianChannel
 from rician_opt.channels.sampled import SampledChannel
 from rician_opt.errors import InputError, note
-from rician_opt.linalg import Array, Batched, adjoint, hermitian_part, inner, trace
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array, Batched
+from rician_opt.numerics.linalg import adjoint, hermitian_part, inner, trace
 
 # A line of sight settles in a few rounds. Without one the phases drift on, to no purpose.
 MAX_ALIGNMENT_ROUNDS = 30

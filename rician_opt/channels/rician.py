@@ -6,12 +6,13 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt import validation
 from rician_opt.channels.base import BaseChannel
-from rician_opt.channels.gaussian import Seed, gaussian_chunks, substream
 from rician_opt.errors import InputError
-from rician_opt.hermitian import semidefinite
-from rician_opt.linalg import Array, Batched, adjoint, anywhere, factor, frozen, inner, trace
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array, Batched, anywhere, frozen
+from rician_opt.numerics.hermitian import semidefinite
+from rician_opt.numerics.linalg import adjoint, factor, inner, trace
+from rician_opt.numerics.streams import Seed, gaussian_chunks, substream
 
 
 class RicianChannel(BaseChannel):

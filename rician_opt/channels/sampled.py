@@ -6,11 +6,12 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt import validation
 from rician_opt.channels.base import BaseChannel
-from rician_opt.channels.gaussian import Seed, substream
 from rician_opt.errors import InputError, note
-from rician_opt.linalg import Array, adjoint, inner
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array
+from rician_opt.numerics.linalg import adjoint, inner
+from rician_opt.numerics.streams import Seed, substream
 
 
 class SampledChannel(BaseChannel):

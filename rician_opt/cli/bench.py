@@ -5,11 +5,11 @@ from typing import Annotated
 
 import typer
 
-from rician_opt import validation
 from rician_opt.benchmarks.timing import Row
 from rician_opt.cli.console import print_json, print_table, say
 from rician_opt.cli.options import Json
-from rician_opt.environment import environment, summary
+from rician_opt.numerics import validation
+from rician_opt.runtime.environment import environment, summary
 
 
 def bench(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rician_opt.channels import Channel, SampledChannel
-from rician_opt.linalg import Array, Batched
+from rician_opt.numerics.batches import Array, Batched
 
 MAX_ROWS = 200
 

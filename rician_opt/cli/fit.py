@@ -13,7 +13,7 @@ from rician_opt.cli.describe import MAX_ROWS, channel_facts, position, print_cha
 from rician_opt.cli.options import AlignPhase, FileOptions, Json, SeedOption, check_output
 from rician_opt.errors import InputError
 from rician_opt.evidence.fit_quality import fit_report
-from rician_opt.storage import save
+from rician_opt.storage.saving import save
 
 _COLUMNS = {
     "k_factor": ("K", ".4g"),

@@ -9,15 +9,16 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from rician_opt import validation
-from rician_opt.channels import Channel, scenario
+from rician_opt.channels import Channel
 from rician_opt.errors import InputError
 from rician_opt.files.decoding import parse_number
-from rician_opt.files.loading import Loaded, Request
-from rician_opt.files.settings import setting
 from rician_opt.files.variables import DEFAULT_MAX_GIB
 from rician_opt.files.writing import SUFFIXES, check_destination
-from rician_opt.problem import Problem
+from rician_opt.inputs import scenario
+from rician_opt.inputs.loading import Loaded, Request
+from rician_opt.inputs.settings import setting
+from rician_opt.numerics import validation
+from rician_opt.problems.problem import Problem
 
 
 def _option(panel: str, text: str, *flags: str, metavar: str | None = None) -> Any:

@@ -8,9 +8,9 @@ import numpy as np
 
 from rician_opt.cli.console import print_table
 from rician_opt.cli.describe import MAX_ROWS, position
-from rician_opt.linalg import Array
+from rician_opt.numerics.batches import Array
 from rician_opt.optimizers.result import Result
-from rician_opt.problem import Problem
+from rician_opt.problems.problem import Problem
 
 OBJECTIVES = {
     "approximant": "Ī, the large-system approximation of the rate",

@@ -7,7 +7,6 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from rician_opt import validation
 from rician_opt.channels import Channel, RicianChannel, SampledChannel, fitting
 from rician_opt.cli.console import print_json, progress_bar, say
 from rician_opt.cli.describe import channel_facts, print_channel
@@ -24,6 +23,7 @@ from rician_opt.errors import InputError
 from rician_opt.evidence.interval import capacity
 from rician_opt.files.documents import parse_toml
 from rician_opt.files.writing import write
+from rician_opt.numerics import validation
 from rician_opt.objectives.base import ObjectiveKind
 from rician_opt.objectives.ergodic import Estimate, replicate_rates
 from rician_opt.objectives.formulas import approximate_rate
@@ -31,8 +31,8 @@ from rician_opt.objectives.sample_average import default_samples
 from rician_opt.optimizers import registry
 from rician_opt.optimizers.base import Optimizer
 from rician_opt.optimizers.result import Result, Status
-from rician_opt.problem import Problem
-from rician_opt.storage import result_variables
+from rician_opt.problems.problem import Problem
+from rician_opt.storage.results import result_variables
 
 SHORT_BATCH = 64
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")

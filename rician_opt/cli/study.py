@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from rician_opt import validation
 from rician_opt.cli.console import print_table, progress_bar, say
+from rician_opt.numerics import validation
 from rician_opt.reports import tables
 from rician_opt.reports.publish import write_report
 from rician_opt.studies.runner import complete

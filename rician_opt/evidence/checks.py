@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rician_opt import feasible
-from rician_opt.linalg import EPS, Array, Batched, adjoint, compose, factor, inner, trace
+from rician_opt.numerics.batches import Array, Batched
+from rician_opt.numerics.linalg import EPS, adjoint, compose, factor, inner, trace
 from rician_opt.objectives.approximant import Surrogate
 from rician_opt.objectives.base import Evaluation
 from rician_opt.objectives.canonical import rician_channel
 from rician_opt.optimizers.conic import MAX_TX_REPEATED, solve_log_det
-from rician_opt.problem import Problem
+from rician_opt.problems import feasible
+from rician_opt.problems.problem import Problem
 
 FEASIBILITY_TOLERANCE = 1e-6
 

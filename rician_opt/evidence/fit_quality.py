@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt import validation
 from rician_opt.channels import RicianChannel, SampledChannel
 from rician_opt.channels.fitting import as_samples, match_moments, prepare
-from rician_opt.channels.gaussian import Seed
-from rician_opt.linalg import Array, Batched, adjoint, frozen, inner
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array, Batched, frozen
+from rician_opt.numerics.linalg import adjoint, inner
+from rician_opt.numerics.streams import Seed
 from rician_opt.objectives.ergodic import Estimate, ergodic_rate
-from rician_opt.problem import Problem
+from rician_opt.problems.problem import Problem
 
 # The full covariance is formed up to this many entries per sample; beyond, a subset stands in.
 FULL_COVARIANCE = 1024

@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rician_opt import validation
 from rician_opt.channels import SampledChannel
-from rician_opt.channels.gaussian import Seed, substream
 from rician_opt.evidence.replication import loss_replicates, margin
-from rician_opt.linalg import Array, Batched, frozen
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array, Batched, frozen
+from rician_opt.numerics.streams import Seed, substream
 from rician_opt.objectives.ergodic import REPLICATES, rate_gain, replicate_rates
 from rician_opt.objectives.sample_average import default_samples
 from rician_opt.optimizers.registry import solve
 from rician_opt.optimizers.saa import SampleAverage
-from rician_opt.problem import Problem, check_problem
+from rician_opt.problems.problem import Problem, check_problem
 
 MAX_GROWTH = 32
 # The share of the width that the loss term may take.

@@ -8,14 +8,14 @@ from itertools import islice
 
 import numpy as np
 
-from rician_opt.channels.gaussian import substream
-from rician_opt.linalg import Array
+from rician_opt.numerics.batches import Array
+from rician_opt.numerics.streams import substream
 from rician_opt.objectives.base import Evaluation, Objective
 from rician_opt.objectives.ergodic import REPLICATES, Estimate
 from rician_opt.objectives.sample_average import SampleAverageRate
 from rician_opt.optimizers.ascent import ascend
-from rician_opt.parallel import thread_map
-from rician_opt.problem import Problem
+from rician_opt.problems.problem import Problem
+from rician_opt.runtime.parallel import thread_map
 
 # A 95 % interval may miss 2.5 % on each side. The rest is kept for skew and for the stopping rule.
 TAIL = 0.02

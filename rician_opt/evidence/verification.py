@@ -6,20 +6,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt import validation
 from rician_opt.channels import SampledChannel
-from rician_opt.channels.gaussian import SOBOL_ENTRIES, Seed, substream
 from rician_opt.errors import unknown
 from rician_opt.evidence import checks
 from rician_opt.evidence.checks import Check
 from rician_opt.evidence.replication import headroom, loss_replicates, margin
-from rician_opt.linalg import Array, Batched, compose, frozen, gather, hermitian_part, spectrum
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array, Batched, frozen, gather
+from rician_opt.numerics.linalg import compose, hermitian_part, spectrum
+from rician_opt.numerics.streams import SOBOL_ENTRIES, Seed, substream
 from rician_opt.objectives.approximant import Approximant
 from rician_opt.objectives.canonical import rician_channel
 from rician_opt.objectives.ergodic import REPLICATES, Estimate, ergodic_rate
 from rician_opt.objectives.sample_average import SampleAverageRate, default_samples
 from rician_opt.optimizers.registry import solve
-from rician_opt.problem import Problem, check_problem
+from rician_opt.problems.problem import Problem, check_problem
 
 # In bits, and relative for rates below 1 bit.
 TOLERANCES = {"approximant": 1e-5, "true": 1e-3}

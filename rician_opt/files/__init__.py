@@ -1,1 +1,1 @@
-"""Reading and writing users' files. Nothing here is ever unpickled or executed."""
+"""File formats: from bytes to named variables and back. Nothing is unpickled or executed."""

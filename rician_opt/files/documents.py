@@ -11,7 +11,8 @@ import numpy as np
 from rician_opt.errors import InputError
 from rician_opt.files.decoding import parse_number
 from rician_opt.files.variables import UNNAMED, Budget, Unreadable, Variables
-from rician_opt.linalg import Array, join_exactly
+from rician_opt.numerics.batches import Array
+from rician_opt.numerics.linalg import join_exactly
 
 _PARTS = (("real", "imag"), ("re", "im"))
 

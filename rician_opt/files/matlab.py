@@ -9,7 +9,7 @@ import numpy as np
 from rician_opt.errors import InputError
 from rician_opt.files.mat_elements import check_elements
 from rician_opt.files.variables import Budget, Unreadable, Variables, merge_cells
-from rician_opt.linalg import join_exactly
+from rician_opt.numerics.linalg import join_exactly
 
 _MAX_DEPTH = 16
 

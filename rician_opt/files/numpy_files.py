@@ -10,7 +10,8 @@ from numpy.lib import format as npy
 
 from rician_opt.errors import InputError
 from rician_opt.files.variables import UNNAMED, Budget, Variables
-from rician_opt.linalg import Array, join_exactly
+from rician_opt.numerics.batches import Array
+from rician_opt.numerics.linalg import join_exactly
 
 
 def read_npy(path: Path, budget: Budget) -> Variables:

@@ -6,7 +6,7 @@ import numpy as np
 
 from rician_opt.errors import InputError
 from rician_opt.files.variables import Budget, Unreadable, Variables, merge_cells
-from rician_opt.linalg import Array
+from rician_opt.numerics.batches import Array
 
 
 def read_octave_text(text: str, budget: Budget) -> Variables:

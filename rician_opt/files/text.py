@@ -8,7 +8,7 @@ import numpy as np
 
 from rician_opt.errors import InputError, note
 from rician_opt.files.decoding import parse_number, plain
-from rician_opt.linalg import Array
+from rician_opt.numerics.batches import Array
 
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "?", "#num!", "#value!", "#div/0!"}
 _INDEX_NAMES = {"", "#", "id", "idx", "index", "no", "nr", "row", "rx", "antenna", "unnamed: 0"}

@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from rician_opt import validation
 from rician_opt.errors import InputError
+from rician_opt.numerics import validation
 
 # A file's contents by name; a field of a struct or table is "outer.inner". A value is an array,
 # a string, a number, or `Unreadable`.

@@ -3,14 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt import feasible, validation
-from rician_opt.linalg import (
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array, Batched, anywhere
+from rician_opt.numerics.linalg import (
     EPS,
     LN2,
-    Array,
-    Batched,
     adjoint,
-    anywhere,
     factor,
     hermitian_part,
     inner,
@@ -21,7 +19,8 @@ from rician_opt.linalg import (
 from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
 from rician_opt.objectives.canonical import Reduced, Trial, at_identity
 from rician_opt.objectives.roots import newton_rounds
-from rician_opt.problem import Problem
+from rician_opt.problems import feasible
+from rician_opt.problems.problem import Problem
 
 # The last Newton step for (δ, δ̃). The error that it leaves is its square.
 ROOT_ACCURACY = 3e-8

@@ -6,8 +6,8 @@ from enum import StrEnum
 
 import numpy as np
 
-from rician_opt.linalg import Array, Batched
-from rician_opt.problem import Problem
+from rician_opt.numerics.batches import Array, Batched
+from rician_opt.problems.problem import Problem
 
 
 class ObjectiveKind(StrEnum):

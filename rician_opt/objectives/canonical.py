@@ -21,19 +21,9 @@ import numpy as np
 
 from rician_opt.channels import RicianChannel
 from rician_opt.errors import UnsupportedProblemError
-from rician_opt.linalg import (
-    EPS,
-    Array,
-    Batched,
-    adjoint,
-    choose,
-    inner,
-    join,
-    plus_identity,
-    spectrum,
-    trace,
-)
-from rician_opt.problem import Problem, check_problem
+from rician_opt.numerics.batches import Array, Batched, choose
+from rician_opt.numerics.linalg import EPS, adjoint, inner, join, plus_identity, spectrum, trace
+from rician_opt.problems.problem import Problem, check_problem
 
 
 class Trial(NamedTuple):

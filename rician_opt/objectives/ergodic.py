@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt import validation
 from rician_opt.channels import RicianChannel, SampledChannel
-from rician_opt.channels.gaussian import Seed, substream
 from rician_opt.channels.rician import colour
-from rician_opt.linalg import LN2, Array, Batched, factor, frozen, gather, used_columns
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array, Batched, frozen, gather
+from rician_opt.numerics.linalg import LN2, factor, used_columns
+from rician_opt.numerics.streams import Seed, substream
 from rician_opt.objectives.kernels import log_dets
 from rician_opt.objectives.sample_average import default_samples
-from rician_opt.parallel import thread_map
-from rician_opt.problem import Problem, check_problem
+from rician_opt.problems.problem import Problem, check_problem
+from rician_opt.runtime.parallel import thread_map
 
 # Sobol points within one scramble are not independent, so the error comes from this many.
 REPLICATES = 32

@@ -9,12 +9,13 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt import validation
-from rician_opt.linalg import Array, Batched, frozen, inner
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array, Batched, frozen
+from rician_opt.numerics.linalg import inner
 from rician_opt.objectives.approximant import Surrogate, evaluate_approximant, unit_precoder
 from rician_opt.objectives.base import Evaluation
 from rician_opt.objectives.canonical import Reduced
-from rician_opt.problem import Problem
+from rician_opt.problems.problem import Problem
 
 
 def canonical_solution(problem: Problem, covariance: ArrayLike) -> tuple[Batched, Batched]:

@@ -6,7 +6,8 @@ one row at a time, with every sample in each array operation.
 
 import numpy as np
 
-from rician_opt.linalg import Array, adjoint, log_det_1p, plus_identity
+from rician_opt.numerics.batches import Array
+from rician_opt.numerics.linalg import adjoint, log_det_1p, plus_identity
 
 SMALL = 12
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from rician_opt.linalg import Array, Batched, anywhere, choose, join
+from rician_opt.numerics.batches import Array, Batched, anywhere, choose
+from rician_opt.numerics.linalg import join
 from rician_opt.objectives.canonical import Linearization, Reduced
 
 # Evaluates the equations at a point, and returns its working for whoever wants the solution.

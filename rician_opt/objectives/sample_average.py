@@ -4,14 +4,16 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from rician_opt import feasible, validation
 from rician_opt.channels import SampledChannel
-from rician_opt.channels.gaussian import Seed, substream
 from rician_opt.errors import InputError
-from rician_opt.linalg import EPS, LN2, Array, factor, hermitian_part, used_columns
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array
+from rician_opt.numerics.linalg import EPS, LN2, factor, hermitian_part, used_columns
+from rician_opt.numerics.streams import Seed, substream
 from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
 from rician_opt.objectives.kernels import whiten
-from rician_opt.problem import Problem, check_problem
+from rician_opt.problems import feasible
+from rician_opt.problems.problem import Problem, check_problem
 
 # Samples beyond this many complex entries (256 MiB) are drawn again on every pass.
 KEPT_ENTRIES = 2**24

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rician_opt.feasible import waterfill_modes
-from rician_opt.linalg import Array, Batched, adjoint, diagonal, inner
+from rician_opt.numerics.batches import Array, Batched
+from rician_opt.numerics.linalg import adjoint, diagonal, inner
 from rician_opt.objectives.canonical import Linearization, Reduced, Response, Trial
+from rician_opt.problems.feasible import waterfill_modes
 
 
 class Modes(NamedTuple):

@@ -6,16 +6,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from rician_opt import validation
-from rician_opt.feasible import waterfilling
-from rician_opt.linalg import Array
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array
 from rician_opt.objectives.base import Objective
 from rician_opt.objectives.canonical import rician_channel
 from rician_opt.objectives.formulas import effective_gain
 from rician_opt.optimizers.base import Notice, Optimizer, Step
 from rician_opt.optimizers.line_search import best_on_segment
 from rician_opt.optimizers.result import Status
-from rician_opt.problem import Problem
+from rician_opt.problems.feasible import waterfilling
+from rician_opt.problems.problem import Problem
 
 LONGEST_PERIOD = 16
 # Iterations over which steps that never repeat must at least shrink.

@@ -11,9 +11,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rician_opt.linalg import EPS, LN2, Array, hermitian_part, inner
+from rician_opt.numerics.batches import Array
+from rician_opt.numerics.linalg import EPS, LN2, hermitian_part, inner
 from rician_opt.objectives.base import Evaluation, Objective
-from rician_opt.problem import Problem
+from rician_opt.problems.problem import Problem
 
 MIXED_STEPS = 4
 # A step may lose ground, as long as it beats the worst of this many recent values.

@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, TypeAlias
 
-from rician_opt import validation
 from rician_opt.channels import RicianChannel
-from rician_opt.linalg import Array, Batched
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array, Batched
 from rician_opt.objectives.approximant import Approximant
 from rician_opt.objectives.base import Evaluation, Objective
 from rician_opt.objectives.sample_average import SampleAverageRate
 from rician_opt.optimizers.result import Status
-from rician_opt.problem import Problem
+from rician_opt.problems.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -7,16 +7,17 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from rician_opt import validation
 from rician_opt.errors import InputError, UnsupportedProblemError, unknown
-from rician_opt.linalg import Array, compose, hermitian_part, spectrum, trace
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array
+from rician_opt.numerics.linalg import compose, hermitian_part, spectrum, trace
 from rician_opt.objectives.approximant import Approximant, Surrogate
 from rician_opt.objectives.base import Objective
 from rician_opt.objectives.canonical import rician_channel
 from rician_opt.optimizers.base import Notice, Optimizer, Step
 from rician_opt.optimizers.line_search import best_on_segment
 from rician_opt.optimizers.result import Status
-from rician_opt.problem import Problem
+from rician_opt.problems.problem import Problem
 
 # The most transmit antennas that take about a minute or less: for one program, and for Ī.
 MAX_TX_ONCE, MAX_TX_REPEATED = 32, 16

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rician_opt.linalg import Array, Batched
-from rician_opt.problem import Problem
+from rician_opt.numerics.batches import Array, Batched
+from rician_opt.problems.problem import Problem
 
 # Below this many antennas, an extra pass over the batch costs more than the iterations it saves.
 LEAST_ANTENNAS = 16

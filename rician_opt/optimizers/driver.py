@@ -4,16 +4,17 @@ from time import perf_counter
 
 import numpy as np
 
-from rician_opt import feasible
 from rician_opt.errors import InputError
-from rician_opt.linalg import Array, Batched, anywhere, choose, hermitian_part, pick
+from rician_opt.numerics.batches import Array, Batched, anywhere, choose, pick
+from rician_opt.numerics.linalg import hermitian_part
 from rician_opt.objectives.base import Evaluation, Objective
 from rician_opt.optimizers.base import Notice, Optimizer, Proposal
 from rician_opt.optimizers.continuation import is_sweep
 from rician_opt.optimizers.ledger import CODES, RUNNING, Ledger, assemble
 from rician_opt.optimizers.result import Result, Status
-from rician_opt.parallel import thread_map
-from rician_opt.problem import Problem
+from rician_opt.problems import feasible
+from rician_opt.problems.problem import Problem
+from rician_opt.runtime.parallel import thread_map
 
 # How far an iterate may stray from the feasible set, as a share of the power.
 FEASIBILITY_TOLERANCE = 1e-7

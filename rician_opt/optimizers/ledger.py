@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rician_opt.linalg import Array, Batched, frozen
+from rician_opt.numerics.batches import Array, Batched, frozen
 from rician_opt.objectives.base import Evaluation, ObjectiveKind
 from rician_opt.optimizers.result import History, Result, Status
 

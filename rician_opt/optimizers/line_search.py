@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from rician_opt.linalg import Array, inner, trace
+from rician_opt.numerics.batches import Array
+from rician_opt.numerics.linalg import inner, trace
 from rician_opt.objectives.base import Evaluation, Objective
 
 MAX_TRIALS = 40

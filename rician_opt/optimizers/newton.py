@@ -7,7 +7,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from rician_opt.linalg import LN2, Array, Batched, adjoint, anywhere, hermitian_part, pick
+from rician_opt.numerics.batches import Array, Batched, anywhere, pick
+from rician_opt.numerics.linalg import LN2, adjoint, hermitian_part
 from rician_opt.objectives.approximant import Approximant, evaluate_approximant
 from rician_opt.objectives.base import Evaluation, Objective
 from rician_opt.objectives.canonical import Reduced, rician_channel
@@ -15,7 +16,7 @@ from rician_opt.objectives.roots import Round, newton_rounds
 from rician_opt.objectives.waterfilled import at_waterfilling
 from rician_opt.optimizers.base import Optimizer, Proposal
 from rician_opt.optimizers.continuation import stages
-from rician_opt.problem import Problem
+from rician_opt.problems.problem import Problem
 
 # The last Newton step for a problem whose first certificate fell short.
 POLISHED = 1e-13

@@ -18,7 +18,7 @@ from rician_opt.optimizers.driver import run
 from rician_opt.optimizers.newton import NewtonWaterfilling
 from rician_opt.optimizers.result import Result
 from rician_opt.optimizers.saa import SampleAverage
-from rician_opt.problem import Problem, check_problem
+from rician_opt.problems.problem import Problem, check_problem
 
 ENTRY_POINT_GROUP = "rician_opt.optimizers"
 

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rician_opt.channels.base import Immutable
-from rician_opt.linalg import Array, Batched, frozen, spectrum, used_columns
+from rician_opt.numerics.batches import Array, Batched, frozen
+from rician_opt.numerics.immutable import Immutable
+from rician_opt.numerics.linalg import spectrum, used_columns
 from rician_opt.objectives.base import ObjectiveKind
 
 # A stream with less than this share of the strongest one's power is rounding.

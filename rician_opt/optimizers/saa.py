@@ -4,18 +4,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
-from rician_opt import validation
 from rician_opt.channels import SampledChannel
 from rician_opt.channels.fitting import match_moments
-from rician_opt.channels.gaussian import Seed, substream
-from rician_opt.linalg import Array
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array
+from rician_opt.numerics.streams import Seed, substream
 from rician_opt.objectives.base import Evaluation, Objective
 from rician_opt.objectives.sample_average import SampleAverageRate
 from rician_opt.optimizers.ascent import ascend
 from rician_opt.optimizers.base import Optimizer
 from rician_opt.optimizers.driver import run
 from rician_opt.optimizers.newton import NewtonWaterfilling
-from rician_opt.problem import Problem
+from rician_opt.problems.problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True)

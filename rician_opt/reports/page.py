@@ -7,13 +7,13 @@ from typing import Any
 
 import jinja2
 
-from rician_opt.environment import summary
 from rician_opt.errors import InputError
 from rician_opt.files.writing import FORMAT_VERSION, write_text
 from rician_opt.reports import tables
 from rician_opt.reports.figures import Plotter
 from rician_opt.reports.style import save_figure, styled
 from rician_opt.reports.summary import panels, scored
+from rician_opt.runtime.environment import summary
 from rician_opt.studies.table import StudyResults
 
 MAX_PANELS = 24

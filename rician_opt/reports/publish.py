@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from rician_opt import validation
 from rician_opt.files.reading import PathLike
+from rician_opt.numerics import validation
 from rician_opt.studies.runner import complete
 from rician_opt.studies.spec import read_study
 from rician_opt.studies.table import StudyResults, load_study

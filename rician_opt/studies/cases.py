@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from rician_opt import validation
-from rician_opt.channels import Channel, RicianChannel, scenario
+from rician_opt.channels import Channel, RicianChannel
 from rician_opt.channels.fitting import fit
 from rician_opt.errors import InputError
 from rician_opt.files.documents import to_array
-from rician_opt.files.loading import Request
-from rician_opt.files.settings import setting
 from rician_opt.files.variables import Unreadable
-from rician_opt.problem import Problem
+from rician_opt.inputs import scenario
+from rician_opt.inputs.loading import Request
+from rician_opt.inputs.settings import setting
+from rician_opt.numerics import validation
+from rician_opt.problems.problem import Problem
 from rician_opt.studies.fingerprint import digest, file_digest
 
 _READING = ("names", "convention", "axes", "pool", "drop_invalid", "normalize", "max_gib")

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from rician_opt import validation
 from rician_opt.errors import InputError, unknown
 from rician_opt.files.documents import parse_toml
 from rician_opt.files.reading import PathLike, about, read_text
 from rician_opt.files.writing import check_version
-from rician_opt.problem import Problem
+from rician_opt.numerics import validation
+from rician_opt.problems.problem import Problem
 from rician_opt.studies import grid
 from rician_opt.studies.cases import CHANNEL_KEYS, Case, build_channel
 from rician_opt.studies.entrants import Entrant, load_entrants

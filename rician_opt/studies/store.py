@@ -11,9 +11,9 @@ from rician_opt.errors import InputError
 from rician_opt.files.documents import parse_json, to_json
 from rician_opt.files.reading import about, read, read_text
 from rician_opt.files.writing import FORMAT_VERSION, restored, saved_kind, write, write_text
-from rician_opt.linalg import Array
+from rician_opt.numerics.batches import Array
 from rician_opt.optimizers.result import History, Result
-from rician_opt.storage import result_variables
+from rician_opt.storage.results import result_variables
 from rician_opt.studies.spec import Study
 
 MANIFEST = "study.json"

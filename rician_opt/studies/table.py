@@ -9,7 +9,7 @@ from typing import Any
 
 from rician_opt.files.reading import PathLike
 from rician_opt.files.writing import FORMAT_VERSION, write_text
-from rician_opt.linalg import Array
+from rician_opt.numerics.batches import Array
 from rician_opt.objectives.ergodic import Estimate
 from rician_opt.studies.store import Outcome, load_manifest, load_outcome
 

@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from rician_opt.environment import environment
 from rician_opt.errors import UnsupportedProblemError
 from rician_opt.evidence.verification import verify
-from rician_opt.linalg import Array
+from rician_opt.numerics.batches import Array
 from rician_opt.objectives.ergodic import replicate_rates
 from rician_opt.optimizers.base import Optimizer
 from rician_opt.optimizers.registry import solve
 from rician_opt.optimizers.result import History, Result
+from rician_opt.runtime.environment import environment
 from rician_opt.studies.spec import Run
 
 # Runs shorter than this are timed several times, since once is mostly noise.

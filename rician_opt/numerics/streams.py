@@ -6,8 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from rician_opt import validation
-from rician_opt.linalg import Array
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array
 
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from rician_opt.channels import RicianChannel, scenario
-from rician_opt.channels.conventions import from_convention, looks_paper_scaled
-from rician_opt.channels.models import rice_factor
+from rician_opt.builders.conventions import from_convention, looks_paper_scaled
+from rician_opt.builders.kronecker import rice_factor
+from rician_opt.channels import RicianChannel
 from rician_opt.errors import InputError, note
-from rician_opt.files import roles
-from rician_opt.linalg import Array
+from rician_opt.inputs import roles, scenario
+from rician_opt.numerics.batches import Array
 
 _K = ("k_factor", "k_factor_db")
 

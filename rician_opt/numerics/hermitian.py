@@ -7,9 +7,10 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt import validation
 from rician_opt.errors import InputError, note
-from rician_opt.linalg import Array, Batched, adjoint, anywhere, compose, inner, plus_identity
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array, Batched, anywhere
+from rician_opt.numerics.linalg import adjoint, compose, inner, plus_identity
 
 # Relative to the Frobenius norm: what single precision leaves, and what double precision does.
 ASYMMETRY_TOLERANCE = 1e-5

@@ -1,35 +1,18 @@
-"""Saved channels and results."""
+"""A result as the variables of a file, and back."""
 
 from typing import Any
 
 import numpy as np
 
-from rician_opt.channels import Channel, RicianChannel, SampledChannel
 from rician_opt.errors import InputError
 from rician_opt.files.reading import PathLike, about, read
 from rician_opt.files.variables import DEFAULT_MAX_GIB, Variables
-from rician_opt.files.writing import restored, saved_kind, write
-from rician_opt.linalg import frozen
+from rician_opt.files.writing import restored, saved_kind
+from rician_opt.numerics.batches import frozen
 from rician_opt.objectives.base import ObjectiveKind
 from rician_opt.optimizers.result import History, Result, Status
 
 _FIGURES = ("objective", "gap", "rounding_floor", "delta", "delta_tilde")
-
-
-def save(path: PathLike, item: Channel | Result) -> None:
-    """Write a channel or a result to .npz, .mat or .json. It reads back exactly."""
-    if isinstance(item, RicianChannel):
-        write(
-            path, "channel", {name: getattr(item, name) for name in ("mean", "rx_corr", "tx_corr")}
-        )
-    elif isinstance(item, SampledChannel):
-        write(path, "channel", {"samples": item.samples})
-    elif isinstance(item, Result):
-        write(path, "result", result_variables(item))
-    else:
-        raise InputError(
-            f"save takes a path, then a channel or a result; found {type(item).__name__}"
-        )
 
 
 def load_result(path: PathLike, *, max_gib: float = DEFAULT_MAX_GIB) -> Result:

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from rician_opt.channels.scenario import MATRICES
 from rician_opt.errors import InputError, note, unknown
 from rician_opt.files.variables import Variables, describe, is_numeric, listing
+from rician_opt.inputs.scenario import MATRICES
 
 # Compared in lower case, without underscores.
 ALIASES = {

@@ -3,10 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt import validation
 from rician_opt.channels.rician import RicianChannel
 from rician_opt.errors import InputError, unknown
-from rician_opt.linalg import Array, Batched, anywhere, inner, trace
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array, Batched, anywhere
+from rician_opt.numerics.linalg import inner, trace
 
 # Correlation between the outermost antennas: (base station α, terminal β).
 LEVELS_3GPP = {

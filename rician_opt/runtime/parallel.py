@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
 
-from rician_opt import validation
+from rician_opt.numerics import validation
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")

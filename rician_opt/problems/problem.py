@@ -6,12 +6,14 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt import feasible, validation
 from rician_opt.channels import Channel, RicianChannel, SampledChannel
-from rician_opt.channels.base import Immutable
 from rician_opt.errors import InputError, note
-from rician_opt.hermitian import semidefinite
-from rician_opt.linalg import Array, Batched, anywhere, frozen, gather, trace
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array, Batched, anywhere, frozen, gather
+from rician_opt.numerics.hermitian import semidefinite
+from rician_opt.numerics.immutable import Immutable
+from rician_opt.numerics.linalg import trace
+from rician_opt.problems import feasible
 
 # Limits on power E‖H‖² / noise_variance. Above, the 1 in I + H Q H^H is lost to rounding.
 GAIN_RANGE_DB = (-300, 140)

@@ -5,7 +5,8 @@ from numpy.typing import ArrayLike
 
 from rician_opt.channels.rician import RicianChannel
 from rician_opt.errors import unknown
-from rician_opt.linalg import Array, inner, trace
+from rician_opt.numerics.batches import Array
+from rician_opt.numerics.linalg import inner, trace
 
 CONVENTIONS = ("standard", "paper", "commpy")
 

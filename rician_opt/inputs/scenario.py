@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from rician_opt import validation
-from rician_opt.channels import models
+from rician_opt.builders import kronecker
 from rician_opt.channels.rician import RicianChannel
 from rician_opt.errors import InputError, unknown
+from rician_opt.numerics import validation
 
 MATRICES = ("mean", "rx_corr", "tx_corr")
 PARAMETERS = (
@@ -53,20 +53,22 @@ def build(settings: Mapping[str, Any]) -> RicianChannel:
             raise InputError(f"{name} describes a line of sight, so give k_factor too")
         return RicianChannel(base.mean, rx_corr, tx_corr)
     mean = base.mean if "mean" in settings else _line_of_sight(settings, base.n_rx, base.n_tx)
-    return models.normalized_channel(mean, rx_corr, tx_corr, **k_factor)
+    return kronecker.normalized_channel(mean, rx_corr, tx_corr, **k_factor)
 
 
 def _correlations(settings: Mapping[str, Any], base: RicianChannel) -> tuple[Any, ...]:
     if "correlation" in settings:
         uplink = validation.switch("uplink", settings.get("uplink", False))
-        return models.correlation_3gpp(settings["correlation"], base.n_rx, base.n_tx, uplink=uplink)
+        return kronecker.correlation_3gpp(
+            settings["correlation"], base.n_rx, base.n_tx, uplink=uplink
+        )
     if settings.get("uplink"):
         raise InputError(
             "uplink says which side of a 3GPP level transmits, so give correlation too"
         )
     sides = (("rho_rx", base.n_rx, base.rx_corr), ("rho_tx", base.n_tx, base.tx_corr))
     return tuple(
-        models.exponential_correlation(n, models.coefficient(name, settings[name]))
+        kronecker.exponential_correlation(n, kronecker.coefficient(name, settings[name]))
         if name in settings
         else given
         for name, n, given in sides
@@ -81,10 +83,10 @@ def _line_of_sight(settings: Mapping[str, Any], n_rx: int, n_tx: int) -> np.ndar
     for name in steered if kind == "paper" else settings.keys() & {"angles", "angle_seed"}:
         raise InputError(f"{name} does not apply to a {kind} line of sight")
     if kind == "rank-one":
-        return models.rank_one_line_of_sight(
+        return kronecker.rank_one_line_of_sight(
             n_rx, n_tx, **{name: settings[name] for name in steered}
         )
-    angles = models.line_of_sight_angles(
+    angles = kronecker.line_of_sight_angles(
         n_tx, settings.get("angles"), settings.get("angle_seed", 0)
     )
-    return models.paper_line_of_sight(n_rx, angles)
+    return kronecker.paper_line_of_sight(n_rx, angles)

@@ -5,7 +5,7 @@ import numpy as np
 from rician_opt.channels.axes import arrange, parse_axes
 from rician_opt.errors import InputError, note
 from rician_opt.files.variables import Cells, describe
-from rician_opt.linalg import Array
+from rician_opt.numerics.batches import Array
 
 
 def samples_in_order(name: str, h: Array, family: str, axes: str | None) -> Array:

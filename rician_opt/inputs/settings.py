@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from rician_opt import validation
-from rician_opt.channels.scenario import MATRICES, PARAMETERS
 from rician_opt.errors import InputError, unknown
 from rician_opt.files.decoding import parse_number
-from rician_opt.files.roles import leaf
 from rician_opt.files.variables import Unreadable, Variables, is_numeric
 from rician_opt.files.writing import check_version
+from rician_opt.inputs.roles import leaf
+from rician_opt.inputs.scenario import MATRICES, PARAMETERS
+from rician_opt.numerics import validation
 
 _WORDS = ("correlation", "line_of_sight", "convention", "optimizer", "title")
 PROBLEM_SETTINGS = ("snr_db", "noise_variance", "power")

@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt import validation
-from rician_opt.hermitian import hermitian, semidefinite
-from rician_opt.linalg import Array, Batched, adjoint, compose, inner, trace
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array, Batched
+from rician_opt.numerics.hermitian import hermitian, semidefinite
+from rician_opt.numerics.linalg import adjoint, compose, inner, trace
 
 # A mode this weak never gets power, and the square of its reciprocal is still finite.
 LEAST_GAIN = 1e-150

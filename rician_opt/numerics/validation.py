@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rician_opt.errors import InputError
-from rician_opt.linalg import Array, Batched, anywhere
+from rician_opt.numerics.batches import Array, Batched, anywhere
 
 MAX_ANTENNAS = 4096
 # Entries stay small enough that their fourth powers are finite.

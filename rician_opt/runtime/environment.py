@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from rician_opt.parallel import usable_cores
+from rician_opt.runtime.parallel import usable_cores
 from rician_opt.version import __version__
 
 

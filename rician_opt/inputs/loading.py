@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rician_opt import validation
-from rician_opt.channels import Channel, RicianChannel, SampledChannel, scenario
+from rician_opt.channels import Channel, RicianChannel, SampledChannel
 from rician_opt.channels.fitting import as_samples
 from rician_opt.errors import InputError
-from rician_opt.files import layout, roles, statistics
 from rician_opt.files.reading import PathLike, about, read
-from rician_opt.files.settings import PROBLEM_SETTINGS, take_settings
 from rician_opt.files.variables import DEFAULT_MAX_GIB, Unreadable, Variables, is_numeric, listing
 from rician_opt.files.writing import restored, saved_kind
-from rician_opt.linalg import Array
+from rician_opt.inputs import layout, roles, scenario, statistics
+from rician_opt.inputs.settings import PROBLEM_SETTINGS, take_settings
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array
 
 
 def load(

@@ -1,0 +1,1 @@
+"""Channels and their parts from the parameters of the usual models."""

@@ -1,0 +1,1 @@
+"""Arrays and batches of them: linear algebra, checks of arguments, and random streams."""

@@ -1,0 +1,1 @@
+"""The machine and the interpreter: threads, versions, and imports of users' code."""

@@ -1,0 +1,24 @@
+"""Writing a channel or a result."""
+
+from rician_opt.channels import Channel, RicianChannel, SampledChannel
+from rician_opt.errors import InputError
+from rician_opt.files.reading import PathLike
+from rician_opt.files.writing import write
+from rician_opt.optimizers.result import Result
+from rician_opt.storage.results import result_variables
+
+
+def save(path: PathLike, item: Channel | Result) -> None:
+    """Write a channel or a result to .npz, .mat or .json. It reads back exactly."""
+    if isinstance(item, RicianChannel):
+        write(
+            path, "channel", {name: getattr(item, name) for name in ("mean", "rx_corr", "tx_corr")}
+        )
+    elif isinstance(item, SampledChannel):
+        write(path, "channel", {"samples": item.samples})
+    elif isinstance(item, Result):
+        write(path, "result", result_variables(item))
+    else:
+        raise InputError(
+            f"save takes a path, then a channel or a result; found {type(item).__name__}"
+        )
