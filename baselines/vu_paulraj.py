@@ -68,8 +68,8 @@ class VuPaulraj(Optimizer):
             yield at
         # On the central path the gap is under n μ, so μ need not fall far below the tolerance.
         share = 1 / (BARRIER_REDUCTION * problem.n_tx)
-        least = share * max(self.tolerance, 1e-11) * min(at.value, 1)
-        barrier = max(share * min(at.gap, at.value), least)
+        least = share * max(self.tolerance, 1e-11) * min(float(at.value), 1)
+        barrier = max(share * min(float(at.gap), float(at.value)), least)
         while True:
             step, growth, decrement = _newton_step(at, hessian, barrier)
             # Begin just inside the boundary, where Q + t step would turn singular.

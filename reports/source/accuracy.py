@@ -78,4 +78,4 @@ def _rician_error(n: int) -> tuple[float, float]:
     )
     result = ro.solve(problem)
     rate = ro.ergodic_rate(problem, result.covariance, samples=SAMPLES)
-    return rate.value - result.objective, rate.stderr
+    return float(rate.value - result.objective), float(rate.stderr)

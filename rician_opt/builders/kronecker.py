@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from rician_opt.channels.rician import RicianChannel
 from rician_opt.errors import InputError, unknown
 from rician_opt.numerics import validation
-from rician_opt.numerics.batches import Array, Batched, anywhere
+from rician_opt.numerics.batches import Array, anywhere
 from rician_opt.numerics.linalg import inner, trace
 
 # Correlation between the outermost antennas: (base station α, terminal β).
@@ -158,11 +158,11 @@ def _lags(n: int) -> Array:
     return index[:, None] - index
 
 
-def _steering(n: int, angles: Batched) -> Array:
+def _steering(n: int, angles: Array) -> Array:
     return np.exp(1j * angles[..., None] * np.arange(validation.antennas("the array", n)))
 
 
-def _scaled(name: str, a: Array, size: Batched, share: Batched) -> Array:
+def _scaled(name: str, a: Array, size: Array, share: Array) -> Array:
     if anywhere((size == 0) & (share > 0)):
         raise InputError(f"{name} is zero, so no scaling gives this k_factor")
     return a * (np.sqrt(share) / np.where(size == 0, 1.0, size))[..., None, None]

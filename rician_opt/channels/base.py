@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from typing import ClassVar, Self
 
-from rician_opt.numerics.batches import Array, Batched, gather
+from rician_opt.numerics.batches import Array, Batched, Index, gather
 from rician_opt.numerics.immutable import Immutable
 
 # Complex entries in one chunk of samples: enough to hide NumPy's overhead, few enough for cache.
@@ -32,7 +32,7 @@ class BaseChannel(Immutable, ABC):
         """Samples per chunk: a power of two, which keeps Sobol points balanced."""
         return 1 << max((CHUNK_ENTRIES // (self.n_rx * self.n_tx)).bit_length() - 1, 0)
 
-    def _take(self, batch_shape: tuple[int, ...], index: Batched) -> Self:
+    def _take(self, batch_shape: tuple[int, ...], index: Index) -> Self:
         """The channels at flat positions `index`, once broadcast to `batch_shape`."""
         if not self.batch_shape:
             return self

@@ -8,7 +8,7 @@ from rician_opt.channels.rician import RicianChannel
 from rician_opt.channels.sampled import SampledChannel
 from rician_opt.errors import InputError, note
 from rician_opt.numerics import validation
-from rician_opt.numerics.batches import Array, Batched
+from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import adjoint, hermitian_part, inner, trace
 
 # A line of sight settles in a few rounds. Without one the phases drift on, to no purpose.
@@ -38,7 +38,7 @@ def fit(
     return match_moments(prepare(channel, align_phase)[0])
 
 
-def prepare(channel: SampledChannel, align_phase: bool | None) -> tuple[Array, Batched]:
+def prepare(channel: SampledChannel, align_phase: bool | None) -> tuple[Array, Array]:
     """The samples to take moments of, and for which channels their phases were aligned."""
     if channel.n_samples < 2:
         raise InputError("h has one sample, and a fit needs two or more. Are its axes in order?")
@@ -117,7 +117,7 @@ def _unit(row: Array) -> Array:
     return row / np.sqrt(inner(row, row))[..., None, None]
 
 
-def _has_line_of_sight(aligned: Array, mean: Array) -> Batched:
+def _has_line_of_sight(aligned: Array, mean: Array) -> Array:
     """Whether the power along the mean is steadier than scattering alone would leave it.
 
     Along any direction, the power of zero-mean Gaussian samples has a variance equal to its

@@ -141,7 +141,7 @@ def _figures(
     q = result.covariance
     pair = np.stack([q, np.broadcast_to(problem.equal_power(), q.shape)])
     (ours, equal), used = replicate_rates(judged, pair, samples, seed)
-    figures = {
+    figures: dict[str, Any] = {
         name: np.broadcast_to(getattr(problem, name), problem.batch_shape)[()]
         for name in ("snr_db", "noise_variance", "power")
     }

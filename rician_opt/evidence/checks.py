@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rician_opt.numerics.batches import Array, Batched
+from rician_opt.numerics.batches import Array, Batched, Mask
 from rician_opt.numerics.linalg import EPS, adjoint, compose, factor, inner, trace
 from rician_opt.objectives.approximant import Surrogate
 from rician_opt.objectives.base import Evaluation
@@ -32,11 +32,11 @@ class Check:
     required: bool = True
 
     @property
-    def skipped(self) -> Batched:
+    def skipped(self) -> Mask:
         return self.residual != self.residual
 
     @property
-    def passed(self) -> Batched:
+    def passed(self) -> Mask:
         """Whether nothing was found against Q."""
         return (self.residual <= self.tolerance) | self.skipped
 
@@ -84,7 +84,7 @@ def optimality(problem: Problem, at: Evaluation, tolerance: float) -> Iterator[C
     )
     yield Check(
         "complementary slackness",
-        float(max(inner(compose(directions, np.maximum(multiplier - slopes, 0)), q), 0)),
+        max(float(inner(compose(directions, np.maximum(multiplier - slopes, 0)), q)), 0.0),
         tolerance,
         "tr((ν I - ∇)₊ Q): no power where the marginal rate is lower",
     )
@@ -95,7 +95,7 @@ def conic_agreement(problem: Problem, at: Evaluation, tolerance: float) -> Check
     if problem.n_tx > MAX_TX_REPEATED:
         return Check("cvxpy", np.nan, tolerance, f"too slow above {MAX_TX_REPEATED} antennas")
     surrogate = Surrogate(problem, at.delta, at.delta_tilde)
-    found = solve_log_det(surrogate.gain, problem.power)
+    found = solve_log_det(surrogate.gain, float(problem.power))
     if found.covariance is None:
         return Check("cvxpy", np.nan, tolerance, f"SCS gave no solution: {found.status}")
     lead = surrogate.evaluate(found.covariance).value - surrogate.evaluate(at.covariance).value

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from rician_opt.channels import RicianChannel, SampledChannel
 from rician_opt.channels.fitting import as_samples, match_moments, prepare
 from rician_opt.numerics import validation
-from rician_opt.numerics.batches import Array, Batched, frozen
+from rician_opt.numerics.batches import Array, Batched, Mask, frozen, read_only
 from rician_opt.numerics.linalg import adjoint, inner
 from rician_opt.numerics.streams import Seed
 from rician_opt.objectives.ergodic import Estimate, ergodic_rate
@@ -28,7 +28,7 @@ class FitReport:
     """
 
     channel: RicianChannel
-    aligned: Batched
+    aligned: Mask
     kronecker_error: Batched
     sampling_error: Batched
     snr_db: float
@@ -56,7 +56,15 @@ def fit_report(
     problems = (Problem(channel, noise_variance=noise) for channel in (model, measured))
     model_rate, sample_rate = (ergodic_rate(p, p.equal_power(), seed=seed) for p in problems)
     error, chance = _kronecker_error(model, samples)
-    return FitReport(model, frozen(aligned), error, chance, snr_db, model_rate, sample_rate)
+    return FitReport(
+        model,
+        read_only(aligned) if aligned.ndim else bool(aligned),
+        error,
+        chance,
+        snr_db,
+        model_rate,
+        sample_rate,
+    )
 
 
 def _kronecker_error(model: RicianChannel, samples: Array) -> tuple[Batched, Batched]:

@@ -11,7 +11,7 @@ import numpy as np
 from rician_opt.channels import SampledChannel
 from rician_opt.evidence.replication import loss_replicates, margin
 from rician_opt.numerics import validation
-from rician_opt.numerics.batches import Array, Batched, frozen
+from rician_opt.numerics.batches import Array, Batched, Mask, frozen
 from rician_opt.numerics.streams import Seed, substream
 from rician_opt.objectives.ergodic import REPLICATES, rate_gain, replicate_rates
 from rician_opt.objectives.sample_average import default_samples
@@ -36,7 +36,7 @@ class CapacityInterval:
     low: Batched
     high: Batched
     covariance: Array = field(repr=False)
-    converged: Batched
+    converged: Mask
     samples: Batched
     message: str
 
@@ -75,7 +75,7 @@ def capacity(
         if isinstance(single.channel, SampledChannel):
             result = solve(single, SampleAverage(tolerance=min(tolerance, 1e-6)))
             parts.append((result.objective, result.objective + result.gap, result.covariance, 0))
-            report(result.gap)
+            report(float(result.gap))
         else:
             parts.append(_Sampler(single, tolerance, stream, most).narrow(max_seconds, report))
 
@@ -91,7 +91,9 @@ def capacity(
             f"The budget ended at a width of {np.max(high - low):.2g} bit, above the tolerance of "
             f"{tolerance:g}. The interval holds; raise max_seconds or max_samples to narrow it."
         )
-    return CapacityInterval(low, high, covariance, converged, samples, " ".join(messages))
+    return CapacityInterval(
+        low, high, np.asarray(covariance), converged, samples, " ".join(messages)
+    )
 
 
 class _Cost(NamedTuple):

@@ -12,7 +12,7 @@ from rician_opt.evidence import checks
 from rician_opt.evidence.checks import Check
 from rician_opt.evidence.replication import headroom, loss_replicates, margin
 from rician_opt.numerics import validation
-from rician_opt.numerics.batches import Array, Batched, frozen, gather
+from rician_opt.numerics.batches import Array, Batched, Mask, frozen, gather
 from rician_opt.numerics.linalg import compose, hermitian_part, spectrum
 from rician_opt.numerics.streams import SOBOL_ENTRIES, Seed, substream
 from rician_opt.objectives.approximant import Approximant
@@ -33,7 +33,7 @@ class Verification:
     `approximate_rate` is NaN for samples, and `simulated_rate` is None if it was switched off.
     """
 
-    passed: Batched
+    passed: Mask
     objective: str
     loss_bound: Batched
     verdict: str
@@ -121,13 +121,13 @@ class _Judge:
         self, problem: Problem, q: Array, found: list[Check], simulated: Estimate | None
     ) -> tuple[float, float, str]:
         at, best = Approximant(problem).evaluate(q), solve(problem)
-        allowed = self._allowed("approximant", at.value) + at.rounding_floor
+        allowed = self._allowed("approximant", at.value) + float(at.rounding_floor)
         own = [checks.canonical_equations(problem, at), *checks.optimality(problem, at, allowed)]
         if self.cross_check:
             own.append(checks.conic_agreement(problem, at, allowed))
         found += [replace(check, required=self.objective == "approximant") for check in own]
         if simulated:
-            distance = abs(float(at.value) - simulated.value)
+            distance = abs(float(at.value - simulated.value))
             near = 4 * simulated.stderr + 0.01 * simulated.value
             found.append(Check("Ī beside I", distance, near, "whether Ī is within 1 % of I", False))
 
@@ -144,7 +144,7 @@ class _Judge:
                 f"Q is {judgement} for the true rate: it loses at most {check.residual:.2g} bit"
             )
             also = f" Yet {verdict}" if optimal != check.passed else ""
-            return float(at.value), check.residual, f"{opening}, with 95 % confidence.{also}"
+            return float(at.value), float(check.residual), f"{opening}, with 95 % confidence.{also}"
         if not optimal and self.simulate and problem.n_rx * problem.n_tx <= SOBOL_ENTRIES:
             check = self._true_loss(problem, q, at.value, rounds=2)
             if check.passed:
@@ -154,7 +154,7 @@ class _Judge:
                 )
         return float(at.value), loss, verdict
 
-    def _true_loss(self, problem: Problem, q: Array, rate: float, rounds: int = 3) -> Check:
+    def _true_loss(self, problem: Problem, q: Array, rate: Batched, rounds: int = 3) -> Check:
         allowed = self._allowed("true", rate)
         samples, previous = default_samples(problem) // REPLICATES, np.inf
         for number in range(rounds):
@@ -167,7 +167,7 @@ class _Judge:
             previous = bound
         return Check("true loss", bound, allowed, "the replication bound, at 95 % confidence")
 
-    def _allowed(self, objective: str, rate: float) -> float:
+    def _allowed(self, objective: str, rate: Batched) -> float:
         return self.tolerances[objective] * min(float(rate), 1.0)
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from rician_opt.errors import InputError, note
 from rician_opt.numerics import validation
-from rician_opt.numerics.batches import Array, Batched, anywhere
+from rician_opt.numerics.batches import Array, anywhere
 from rician_opt.numerics.linalg import adjoint, compose, inner, plus_identity
 
 # Relative to the Frobenius norm: what single precision leaves, and what double precision does.
@@ -69,7 +69,7 @@ def _blocks(name: str, a: Array) -> Iterator[tuple[Array, Namer]]:
         yield flat[start : start + size], namer
 
 
-def _symmetrize(a: Array, energy: Batched, namer: Namer) -> None:
+def _symmetrize(a: Array, energy: Array, namer: Namer) -> None:
     mirror = adjoint(a)
     skew = a - mirror
     error = inner(skew, skew)
@@ -88,7 +88,7 @@ def _symmetrize(a: Array, energy: Batched, namer: Namer) -> None:
     a *= 0.5
 
 
-def _project(a: Array, slack: Batched, quiet_below: float, namer: Namer) -> float:
+def _project(a: Array, slack: Array, quiet_below: float, namer: Namer) -> float:
     """Cut negative eigenvalues, in place, and return the least one that is worth a note."""
     values, vectors = np.linalg.eigh(a)
     least, scale = values[..., 0], np.abs(a).max(axis=(-2, -1))

@@ -1,6 +1,7 @@
 """Hermitian linear algebra on the last two axes."""
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -24,14 +25,14 @@ def diagonal(a: Array) -> Array:
     return a.real.diagonal(0, -2, -1)
 
 
-def trace(a: Array) -> Batched:
+def trace(a: Array) -> Array:
     return np.add.reduce(diagonal(a), -1)
 
 
-def inner(a: Array, b: Array) -> Batched:
+def inner(a: Array, b: Array) -> Array:
     """Re tr(A^H B)."""
     if a.ndim == b.ndim == 2:
-        return np.vdot(a, b).real
+        return cast(Array, np.vdot(a, b).real)
     return np.vecdot(a.reshape(*a.shape[:-2], -1), b.reshape(*b.shape[:-2], -1)).real
 
 
@@ -65,7 +66,7 @@ def used_columns(f: Array) -> Array:
     return f[..., used] if used.any() else f[..., :1]
 
 
-def log_det_1p(e: Array) -> Batched:
+def log_det_1p(e: Array) -> Array:
     """log det(I + E) for semidefinite E, to full relative accuracy even where E is tiny."""
     lower = np.linalg.cholesky(plus_identity(e.copy()))
     # L_ii² = 1 + E_ii - Σ_{j<i} |L_ij|², so the 1 never has to be added and taken away.
@@ -73,7 +74,7 @@ def log_det_1p(e: Array) -> Batched:
     return np.add.reduce(np.log1p(diagonal(e) - np.vecdot(lower, lower).real), -1)
 
 
-def join(real: Batched, imag: Batched) -> Batched:
+def join(real: Array, imag: Array) -> Array:
     """real + i imag. Between NumPy scalars, this is 10 times as fast as with Python's `1j`."""
     return _I * imag + real
 

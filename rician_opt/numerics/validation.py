@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rician_opt.errors import InputError
-from rician_opt.numerics.batches import Array, Batched, anywhere
+from rician_opt.numerics.batches import Array, anywhere
 
 MAX_ANTENNAS = 4096
 # Entries stay small enough that their fourth powers are finite.
@@ -29,10 +29,10 @@ def numeric(name: str, value: ArrayLike) -> Array:
     return array
 
 
-def real(name: str, value: ArrayLike, *, positive: bool = False) -> Batched:
+def real(name: str, value: ArrayLike, *, positive: bool = False) -> Array:
     """A finite real number, or a fresh array of them."""
     if isinstance(value, (float, int)) and not isinstance(value, bool) and abs(value) < 1e300:
-        result: Batched = np.float64(value)
+        result: Array = np.float64(value)
     else:
         array = numeric(name, value)
         if array.dtype.kind == "c":
@@ -47,7 +47,7 @@ def real(name: str, value: ArrayLike, *, positive: bool = False) -> Batched:
     return result
 
 
-def non_negative(name: str, value: ArrayLike) -> Batched:
+def non_negative(name: str, value: ArrayLike) -> Array:
     result = real(name, value)
     if anywhere(result < 0):
         raise InputError(f"{name} cannot be negative, found {np.min(result):g}")
@@ -119,7 +119,7 @@ def broadcast(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
         ) from None
 
 
-def first(mask: Batched) -> tuple[int, ...]:
+def first(mask: Array) -> tuple[int, ...]:
     """The index of the first true entry."""
     return tuple(int(i) for i in np.unravel_index(np.argmax(mask), np.shape(mask)))
 

@@ -56,7 +56,7 @@ class Surrogate(Objective):
         zero = np.zeros(validation.broadcast(shapes))
         # κ is free here even where s = 0, so it enters as s u with s = 1.
         x, y = problem.n_tx * k + zero, k_tilde * reduced.scatter / reduced.snr + zero
-        trial = reduced._replace(scatter=np.float64(1)).trial(x, y)
+        trial = reduced._replace(scatter=np.ones(())).trial(x, y)
         self.unit_gain = trial.gain
         self.offset = reduced.offset(trial._replace(u=zero)) - x * k_tilde / reduced.snr
 
@@ -76,7 +76,7 @@ def unit_precoder(reduced: Reduced, covariance: Array) -> Array:
 
 
 def evaluate_approximant(
-    reduced: Reduced, covariance: Array, precoder: Array, start: Batched | None = None
+    reduced: Reduced, covariance: Array, precoder: Array, start: Array | None = None
 ) -> Evaluation:
     """Ī, its gradient and gap at Q = power F F^H, from the (δ, δ̃) of that very Q."""
     precoded = reduced.precoded(precoder)
@@ -100,7 +100,7 @@ def evaluate_approximant(
 
 
 def _evaluation(
-    gain: Array, covariance: Array, power: Batched, nats: Batched, *scalars: Batched
+    gain: Array, covariance: Array, power: Array, nats: Batched, *scalars: Batched
 ) -> Evaluation:
     """∇ = (I + M Q)^-1 M. V is stationary in (δ, δ̃), so their motion with Q adds nothing."""
     scaled = gain / power[..., None, None]

@@ -6,7 +6,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from rician_opt.numerics.batches import Array, Batched
+from rician_opt.numerics.batches import Array, Batched, Mask
 from rician_opt.problems.problem import Problem
 
 
@@ -34,9 +34,9 @@ class Evaluation:
     delta: Batched = np.nan
     delta_tilde: Batched = np.nan
 
-    def within(self, tolerance: float) -> Batched:
+    def within(self, tolerance: float) -> Mask:
         """Whether the gap is under `tolerance`, taken as relative for rates below 1 bit."""
-        return (self.gap <= tolerance) & (self.gap <= tolerance * abs(self.value))
+        return (self.gap <= tolerance) & (self.gap <= tolerance * np.abs(self.value))
 
 
 class Objective(ABC):

@@ -21,7 +21,7 @@ import numpy as np
 
 from rician_opt.channels import RicianChannel
 from rician_opt.errors import UnsupportedProblemError
-from rician_opt.numerics.batches import Array, Batched, choose
+from rician_opt.numerics.batches import Array, Index, Mask, choose
 from rician_opt.numerics.linalg import EPS, adjoint, inner, join, plus_identity, spectrum, trace
 from rician_opt.problems.problem import Problem, check_problem
 
@@ -29,8 +29,8 @@ from rician_opt.problems.problem import Problem, check_problem
 class Trial(NamedTuple):
     """What follows from (u, y) alone."""
 
-    u: Batched
-    y: Batched
+    u: Array
+    y: Array
     damping: Array  # d
     damped: Array  # diag(d) B
     gain: Array  # M
@@ -42,21 +42,21 @@ class Response(NamedTuple):
     Q is either fixed or follows M by waterfilling; only the second derivatives differ.
     """
 
-    t: Batched
-    s: Batched
-    s3: Batched
-    tt: Batched
-    ts: Batched
-    ss: Batched
+    t: Array
+    s: Array
+    s3: Array
+    tt: Array
+    ts: Array
+    ss: Array
 
 
 class Linearization(NamedTuple):
     """The residual of the two equations, and its derivatives along the point's two parts."""
 
-    residual: Batched
-    along_u: Batched
-    along_y: Batched
-    noise: Batched  # a residual this small is rounding
+    residual: Array
+    along_u: Array
+    along_y: Array
+    noise: Array  # a residual this small is rounding
     response: Response
 
 
@@ -66,9 +66,9 @@ class Reduced(NamedTuple):
     los: Array
     rx_gains: Array
     tx_corr: Array
-    scatter: Batched
-    snr: Batched
-    power: Batched
+    scatter: Array
+    snr: Array
+    power: Array
 
     @classmethod
     def of(cls, problem: Problem) -> "Reduced":
@@ -79,7 +79,7 @@ class Reduced(NamedTuple):
         snr = np.asarray(problem.snr)
         los = np.sqrt(snr)[..., None, None] * (adjoint(modes) @ channel.mean)
         gains = (gains + silent[..., None]) / (level + silent)[..., None]
-        return cls(los, gains, channel.tx_corr, snr * level, snr[()], np.float64(problem.power))
+        return cls(los, gains, channel.tx_corr, snr * level, snr[()], np.asarray(problem.power)[()])
 
     def flattened(self, batch_shape: tuple[int, ...]) -> "Reduced":
         """The same with every field spread over one batch axis, as views where possible."""
@@ -89,7 +89,7 @@ class Reduced(NamedTuple):
         spread = zip_longest(self, cores, fillvalue=())
         return Reduced(*(np.broadcast_to(a, batch_shape + c).reshape(-1, *c) for a, c in spread))
 
-    def take(self, index: Batched) -> "Reduced":
+    def take(self, index: Index | Mask) -> "Reduced":
         return Reduced(*(field[index] for field in self))
 
     def precoded(self, precoder: Array) -> "Reduced":
@@ -97,26 +97,28 @@ class Reduced(NamedTuple):
         tx_corr = adjoint(precoder) @ self.tx_corr @ precoder
         return Reduced(self.los @ precoder, self.rx_gains, tx_corr, *self[3:])
 
-    def at(self, point: Batched) -> Trial:
+    def at(self, point: Array) -> Trial:
         return self.trial(np.exp(point.real), np.expm1(point.imag))
 
-    def trial(self, u: Batched, y: Batched) -> Trial:
+    def trial(self, u: Array, y: Array) -> Trial:
         damping = 1 / (1 + y[..., None] * self.rx_gains)
         damped = damping[..., None] * self.los
         gain = adjoint(self.los) @ damped
         gain += (self.scatter * u)[..., None, None] * self.tx_corr
         return Trial(u, y, damping, damped, gain)
 
-    def offset(self, trial: Trial) -> Batched:
+    def offset(self, trial: Trial) -> Array:
         """V - log det(I + M Q): the terms that do not depend on Q."""
         return np.add.reduce(np.log1p(trial.y[..., None] * self.rx_gains), -1) - trial.u * trial.y
 
-    def paper_scalars(self, u: Batched, y: Batched, response: Response, n_tx: int) -> Batched:
+    def paper_scalars(
+        self, u: Array, y: Array, response: Response, n_tx: int
+    ) -> tuple[Array, Array]:
         """(κ, κ̃) in the paper's units. Where R = 0, y says nothing, and κ̃ is snr tr(W T)."""
         v = choose(self.scatter > 0, y / (self.scatter + (self.scatter == 0)), abs(response.t))
         return self.scatter * u / n_tx, self.snr * v
 
-    def start(self) -> Batched:
+    def start(self) -> Array:
         """A first guess from a scalar model, which knows only the matrices' first two moments."""
         n_rx, n_tx = self.los.shape[-2:]
         tx_gain = trace(self.tx_corr) / n_tx
@@ -134,7 +136,7 @@ class Reduced(NamedTuple):
         y = scattered / (1 + (direct + scattered * tx_spread) * u / n_tx)
         return join(np.log(n_rx / (1 + direct * v + y * rx_spread)), np.log1p(y))
 
-    def linearize(self, point: Batched, trial: Trial, response: Response) -> Linearization:
+    def linearize(self, point: Array, trial: Trial, response: Response) -> Linearization:
         weights = self.rx_gains * trial.damping
         total = np.add.reduce(weights, -1)
         # A strong line of sight nearly cancels the sum, and leaves its rounding error behind.
@@ -152,7 +154,7 @@ class Reduced(NamedTuple):
         )
 
 
-def at_identity(reduced: Reduced, point: Batched) -> tuple[Linearization, Trial]:
+def at_identity(reduced: Reduced, point: Array) -> tuple[Linearization, Trial]:
     """The equations for Q = I, which after `Reduced.precoded` stands for any fixed Q."""
     trial = reduced.at(point)
     w = np.linalg.inv(plus_identity(trial.gain.copy()))

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from rician_opt.numerics.batches import Array, Batched, anywhere, choose
+from rician_opt.numerics.batches import Array, anywhere, choose
 from rician_opt.numerics.linalg import join
 from rician_opt.objectives.canonical import Linearization, Reduced
 
 # Evaluates the equations at a point, and returns its working for whoever wants the solution.
-System: TypeAlias = Callable[[Reduced, Batched], tuple[Linearization, Any]]
+System: TypeAlias = Callable[[Reduced, Array], tuple[Linearization, Any]]
 
 NEWTON_ROUNDS = 30
 LONGEST_STEP = 2.0
@@ -23,15 +23,15 @@ class Round(NamedTuple):
 
     where: Array | None
     reduced: Reduced
-    point: Batched
-    step: Batched
-    done: Batched  # here the root is `point + step`
+    point: Array
+    step: Array
+    done: Array  # here the root is `point + step`
     linearization: Linearization
     working: Any
 
 
 def newton_rounds(
-    system: System, reduced: Reduced, point: Batched, accuracy: float
+    system: System, reduced: Reduced, point: Array, accuracy: float
 ) -> Iterator[Round]:
     """Find a root for each problem of a flat batch, dropping problems as they finish.
 
@@ -65,7 +65,7 @@ def newton_rounds(
             point, base, direction, best = point[left], base[left], direction[left], best[left]
 
 
-def _newton_step(linearization: Linearization) -> Batched:
+def _newton_step(linearization: Linearization) -> Array:
     """Cramer's rule for the 2×2 system."""
     residual, a, b = linearization[:3]
     determinant = a.real * b.imag - a.imag * b.real
@@ -74,17 +74,17 @@ def _newton_step(linearization: Linearization) -> Batched:
     return join(du, dy) / choose(determinant == 0, 1e-100, determinant)
 
 
-def _admissible(point: Batched) -> Batched:
+def _admissible(point: Array) -> Array:
     return join(point.real, choose(point.imag < 0, 0.0, point.imag))
 
 
-def _bracket_each(system: System, reduced: Reduced, point: Batched) -> Batched:
+def _bracket_each(system: System, reduced: Reduced, point: Array) -> Array:
     if not point.ndim:
         return bracket(system, reduced, point)
     return np.array([bracket(system, reduced.take(i), start) for i, start in enumerate(point)])
 
 
-def bracket(system: System, reduced: Reduced, start: Batched) -> Batched:
+def bracket(system: System, reduced: Reduced, start: Array) -> Array:
     """The root for one problem, by nested bracketing: slow, and certain.
 
     V + u y is convex in (log u, log y), so along a line of constant u y the difference of the
@@ -92,10 +92,10 @@ def bracket(system: System, reduced: Reduced, start: Batched) -> Batched:
     u y grows from zero to infinity, the first equation's residual changes sign.
     """
     least_y = 1e-30  # keeps the logarithm finite where Q avoids T and the root has y = 0
-    log_u = start.real
+    log_u = float(start.real)
 
-    def locate(log_product: float, log_u: float) -> Batched:
-        return np.complex128(log_u, np.logaddexp(0, log_product - log_u))
+    def locate(log_product: float, log_u: float) -> Array:
+        return np.array(complex(log_u, np.logaddexp(0, log_product - log_u)))[()]
 
     def imbalance(log_product: float, log_u: float) -> float:
         linearization = system(reduced, locate(log_product, log_u))[0]
@@ -105,7 +105,7 @@ def bracket(system: System, reduced: Reduced, start: Batched) -> Batched:
     def excess(log_product: float) -> float:
         nonlocal log_u
         log_u = _falling_root(lambda guess: imbalance(log_product, guess), log_u)
-        return system(reduced, locate(log_product, log_u))[0].residual.real
+        return float(system(reduced, locate(log_product, log_u))[0].residual.real)
 
     log_product = _falling_root(excess, log_u + math.log(math.expm1(start.imag) + least_y))
     excess(log_product)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rician_opt.numerics.batches import Array, Batched
+from rician_opt.numerics.batches import Array, Mask
 from rician_opt.numerics.linalg import adjoint, diagonal, inner
 from rician_opt.objectives.canonical import Linearization, Reduced, Response, Trial
 from rician_opt.problems.feasible import waterfill_modes
@@ -25,13 +25,13 @@ class Modes(NamedTuple):
     t: Array  # U^H T U
     s: Array  # U^H S U
 
-    def take(self, index: Batched) -> "Modes":
+    def take(self, index: Mask) -> "Modes":
         return Modes(*(field[index] for field in self))
 
-    def log_det(self) -> Batched:
+    def log_det(self) -> Array:
         return np.add.reduce(np.log1p(self.gains * self.powers), -1)
 
-    def precoder(self, dx: Batched, dy: Batched) -> Array:
+    def precoder(self, dx: Array, dy: Array) -> Array:
         """F with F F^H the waterfilling of M + dx T - dy S, to first order.
 
         This spares the eigendecomposition that would follow the last Newton step. Correcting F
@@ -49,7 +49,7 @@ class Modes(NamedTuple):
         return f / np.sqrt(inner(f, f))[..., None, None]
 
 
-def at_waterfilling(reduced: Reduced, point: Batched) -> tuple[Linearization, tuple[Trial, Modes]]:
+def at_waterfilling(reduced: Reduced, point: Array) -> tuple[Linearization, tuple[Trial, Modes]]:
     """The residual and its exact Jacobian, from one eigendecomposition."""
     trial = reduced.at(point)
     gains, vectors = np.linalg.eigh(trial.gain)

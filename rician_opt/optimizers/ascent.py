@@ -36,7 +36,7 @@ def ascend(objective: Objective, start: Evaluation) -> Iterator[Evaluation]:
         if not direction.any():
             return
         slope = inner(at.gradient, direction)
-        rounding = at.rounding_floor + 8 * EPS * abs(at.value)
+        rounding = at.rounding_floor + 8 * EPS * np.abs(at.value)
         for _ in range(MAX_BACKTRACKS):
             trial = objective.evaluate(at.covariance + direction)
             if trial.value >= min(recent) + 1e-4 * slope - rounding:
@@ -47,7 +47,7 @@ def ascend(objective: Objective, start: Evaluation) -> Iterator[Evaluation]:
         # The length of Barzilai and Borwein, for when mixing gives no ascent.
         bend = inner(direction, at.gradient - trial.gradient)
         at, natural = trial, _natural_length(trial)
-        length = inner(direction, direction) / bend if bend > 0 else 10 * length
+        length = float(inner(direction, direction) / bend) if bend > 0 else 10 * length
         length = np.clip(length, 1e-6 * natural, 1e6 * natural)
         recent.append(at.value)
         past.append(at)

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, TypeAlias
 
 from rician_opt.channels import RicianChannel
 from rician_opt.numerics import validation
-from rician_opt.numerics.batches import Array, Batched
+from rician_opt.numerics.batches import Array, Batched, Index, Mask
 from rician_opt.objectives.approximant import Approximant
 from rician_opt.objectives.base import Evaluation, Objective
 from rician_opt.objectives.sample_average import SampleAverageRate
@@ -26,10 +26,10 @@ class Notice:
 class Proposal(NamedTuple):
     """One iteration of a vectorised optimizer, whose covariances are formed only when needed."""
 
-    index: Batched  # positions in the flat batch; 0 for a single problem
-    ready: Batched  # where the optimizer expects to have converged
+    where: Index  # positions in the flat batch; 0 for a single problem
+    ready: Mask  # where the optimizer expects to have converged
     estimates: tuple[Batched, Batched, Batched]  # of the objective, δ and δ̃, for the history
-    evaluate: Callable[[Batched], Evaluation]  # scores the problems that a mask picks
+    evaluate: Callable[[Mask], Evaluation]  # scores the problems that a mask picks
 
 
 Step: TypeAlias = Array | Evaluation | Notice | Proposal

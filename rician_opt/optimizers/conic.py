@@ -88,7 +88,7 @@ class ConicLogDet(Optimizer):
         gaps: list[float] = []
         while True:
             gain = (held or Surrogate(problem, at.delta, at.delta_tilde)).gain
-            found = solve_log_det(gain, problem.power, self.solver.upper(), self.accuracy)
+            found = solve_log_det(gain, float(problem.power), self.solver.upper(), self.accuracy)
             if found.covariance is None:
                 yield Notice(f"{self.solver} gave no solution: {found.status}.", Status.FAILED)
                 return
@@ -98,7 +98,7 @@ class ConicLogDet(Optimizer):
             else:
                 at = best_on_segment(objective, at, found.covariance)
             yield at
-            gaps.append(at.gap)
+            gaps.append(float(at.gap))
             if held or np.argmin(gaps) < len(gaps) - PATIENCE:
                 yield Notice(
                     f"The accuracy of {self.solver} leaves the gap above the tolerance. "

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rician_opt.numerics.batches import Array, Batched
+from rician_opt.numerics.batches import Array, Index
 from rician_opt.problems.problem import Problem
 
 # Below this many antennas, an extra pass over the batch costs more than the iterations it saves.
@@ -20,7 +20,7 @@ def is_sweep(problem: Problem) -> bool:
     return shared and len(np.unique(problem.snr_db)) == problem.size > STENCIL
 
 
-def stages(problem: Problem, points: Array) -> Iterator[Batched]:
+def stages(problem: Problem, points: Array) -> Iterator[Index]:
     """Positions to solve next. The caller leaves each stage's roots in `points`.
 
     For one channel at many SNRs, a coarse grid comes first. The root is piecewise smooth in the

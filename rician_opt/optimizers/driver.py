@@ -5,7 +5,7 @@ from time import perf_counter
 import numpy as np
 
 from rician_opt.errors import InputError
-from rician_opt.numerics.batches import Array, Batched, anywhere, choose, pick
+from rician_opt.numerics.batches import Array, Index, anywhere, choose, pick
 from rician_opt.numerics.linalg import hermitian_part
 from rician_opt.objectives.base import Evaluation, Objective
 from rician_opt.optimizers.base import Notice, Optimizer, Proposal
@@ -31,7 +31,7 @@ def run(
     optimizer.check(problem)
     clock = _Clock()
 
-    def work(index: Batched) -> Ledger:
+    def work(index: Index) -> Ledger:
         return _drive(problem._take(index), optimizer, clock, keep_iterates=False)
 
     if not problem.batch_shape:
@@ -96,7 +96,7 @@ def _advance(
     ledger: Ledger, step: Proposal, optimizer: Optimizer, clock: _Clock, keep_iterates: bool
 ) -> None:
     """Book one iteration, and close the problems that have converged or spent their budget."""
-    index = step.index
+    index = step.where
     live = ledger.codes[index] == RUNNING
     ledger.iterations[index] += live
     seconds = clock.seconds()
@@ -123,7 +123,7 @@ def _advance(
         limit = CODES[Status.TIME_LIMIT if late else Status.ITERATION_LIMIT]
         code = choose(pick(spent, ready), limit, RUNNING)
         code = choose(at.within(optimizer.tolerance), CODES[Status.CONVERGED], code)
-        ledger.codes[index] = choose(abs(at.value + at.gap) < np.inf, code, CODES[Status.FAILED])
+        ledger.codes[index] = choose(np.isfinite(at.value + at.gap), code, CODES[Status.FAILED])
 
 
 def _checked(step: Array | Evaluation, objective: Objective) -> Proposal | Notice:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rician_opt.numerics.batches import Array, Batched, frozen
+from rician_opt.numerics.batches import Array, Batched, Index, frozen, read_only
 from rician_opt.objectives.base import Evaluation, ObjectiveKind
 from rician_opt.optimizers.result import History, Result, Status
 
@@ -22,17 +22,17 @@ class Ledger:
         self.figures = np.empty((5, size))  # objective, gap, δ, δ̃, rounding floor
         self.iterations = np.zeros(size, int)
         self.codes = np.full(size, RUNNING)
-        self.rows: list[Batched] = []
+        self.rows: list[Array | list[tuple[Batched, ...]]] = []
         self.kept: list[Array] = []
         self.messages: list[str] = []
 
-    def log(self, index: Batched, seconds: float, *figures: Batched) -> None:
+    def log(self, index: Index, seconds: float, *figures: Batched) -> None:
         """Add a row of `History.COLUMNS` for each problem."""
-        row = (index, self.iterations[index], seconds, *figures)
+        row: tuple[Batched, ...] = (index, self.iterations[index], seconds, *figures)
         single = not isinstance(index, np.ndarray)
         self.rows.append([row] if single else np.column_stack(np.broadcast_arrays(*row)))
 
-    def store(self, index: Batched, at: Evaluation) -> None:
+    def store(self, index: Index, at: Evaluation) -> None:
         self.covariance[index] = at.covariance
         figures = (at.value, at.gap, at.delta, at.delta_tilde, at.rounding_floor)
         for row, figure in zip(self.figures, figures, strict=True):
@@ -63,17 +63,18 @@ def assemble(
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
 
     def shaped(flat: Array) -> Batched:
-        return frozen(flat.reshape(shape + flat.shape[1:]))
+        return frozen(flat.reshape(shape))
 
     figures = joined([ledger.figures for ledger in ledgers], 1)
     objective, gap, delta, delta_tilde, floor = map(shaped, figures)
-    kept = ledgers[0].kept
+    covariance, kept = joined([ledger.covariance for ledger in ledgers]), ledgers[0].kept
+    statuses = read_only(_STATUSES[joined([ledger.codes for ledger in ledgers])])
     return Result(
-        covariance=shaped(joined([ledger.covariance for ledger in ledgers])),
+        covariance=read_only(covariance.reshape(shape + covariance.shape[1:])),
         objective=objective,
         objective_kind=ledgers[0].kind,
         gap=gap,
-        status=shaped(_STATUSES[joined([ledger.codes for ledger in ledgers])]),
+        status=statuses.reshape(shape)[()],
         iterations=shaped(joined([ledger.iterations for ledger in ledgers])),
         seconds=seconds,
         optimizer=optimizer,

@@ -32,7 +32,7 @@ def best_on_segment(objective: Objective, start: Evaluation, target: Array) -> E
         t = low + (high - low) * np.clip(rising / (rising - falling), 0.1, 0.9)
         at = objective.evaluate(start.covariance + t * direction)
         slope = inner(at.gradient, direction)
-        if abs(slope) <= 0.01 * initial and at.value >= start.value - 1e-12 * abs(start.value):
+        if abs(slope) <= 0.01 * initial and at.value >= start.value - 1e-12 * np.abs(start.value):
             break
         if slope > 0:
             low, rising = t, slope

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from rician_opt.numerics.batches import Array, Batched, anywhere, pick
+from rician_opt.numerics.batches import Array, Index, Mask, anywhere, pick
 from rician_opt.numerics.linalg import LN2, adjoint, hermitian_part
 from rician_opt.objectives.approximant import Approximant, evaluate_approximant
 from rician_opt.objectives.base import Evaluation, Objective
@@ -58,23 +58,24 @@ class _Search:
         self.points = np.array(reduced.start(), ndmin=1)
         self.certified = np.zeros(len(self.points), bool)
 
-    def proposals(self, index: Batched, accuracy: float) -> Iterator[Proposal]:
+    def proposals(self, index: Index, accuracy: float) -> Iterator[Proposal]:
         reduced = self.reduced.take(index) if np.ndim(index) else self.reduced
         for latest in newton_rounds(at_waterfilling, reduced, self.points[index], accuracy):
-            yield self._proposal(index if latest.where is None else index[latest.where], latest)
+            where = index if latest.where is None else np.asarray(index)[latest.where]
+            yield self._proposal(where, latest)
 
-    def _proposal(self, index: Batched, latest: Round) -> Proposal:
+    def _proposal(self, index: Index, latest: Round) -> Proposal:
         trial, modes = latest.working
         reduced, n_tx = latest.reduced, modes.gains.shape[-1]
         value = (modes.log_det() + reduced.offset(trial)) / LN2
         scalars = reduced.paper_scalars(trial.u, trial.y, latest.linearization.response, n_tx)
         self.points[index] = root = latest.point + latest.step
 
-        def evaluate(mask: Batched) -> Evaluation:
+        def evaluate(mask: Mask) -> Evaluation:
             step = pick(latest.step, mask)
             dx = pick(reduced.scatter * trial.u, mask) * np.expm1(step.real)
             dy = pick(1 + trial.y, mask) * np.expm1(step.imag)
-            some = anywhere(~mask)
+            some = anywhere(np.logical_not(mask))
             chosen = reduced.take(mask) if some else reduced
             precoder = (modes.take(mask) if some else modes).precoder(dx, dy)
             covariance = _covariance(precoder, chosen.power)
@@ -85,5 +86,5 @@ class _Search:
         return Proposal(index, latest.done, (value, *scalars), evaluate)
 
 
-def _covariance(precoder: Array, power: Batched) -> Array:
+def _covariance(precoder: Array, power: Array) -> Array:
     return hermitian_part(precoder @ adjoint(precoder)) * power[..., None, None]

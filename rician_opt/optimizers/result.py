@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rician_opt.numerics.batches import Array, Batched, frozen
+from rician_opt.numerics.batches import Array, Batched, Mask, frozen, read_only
 from rician_opt.numerics.immutable import Immutable
 from rician_opt.numerics.linalg import spectrum, used_columns
 from rician_opt.objectives.base import ObjectiveKind
@@ -93,7 +93,7 @@ class Result:
     objective: Batched
     objective_kind: ObjectiveKind
     gap: Batched
-    status: Batched
+    status: Status | Array
     iterations: Batched
     seconds: float
     optimizer: str
@@ -104,7 +104,7 @@ class Result:
     history: History = field(repr=False)
 
     @property
-    def converged(self) -> Batched:
+    def converged(self) -> Mask:
         return self.status == Status.CONVERGED
 
     @cached_property
@@ -116,7 +116,7 @@ class Result:
         powers, vectors = spectrum(self.covariance)
         powers *= powers > IDLE_SHARE * powers[..., -1:]
         columns = (vectors * np.sqrt(powers)[..., None, :])[..., ::-1]
-        return frozen(used_columns(columns).astype(complex))
+        return read_only(used_columns(columns).astype(complex))
 
     @property
     def stream_powers(self) -> Array:

@@ -12,7 +12,7 @@ from rician_opt.numerics.linalg import adjoint, compose, inner, trace
 LEAST_GAIN = 1e-150
 
 
-def pour(floors: Array, power: Batched) -> tuple[Array, Batched]:
+def pour(floors: Array, power: Batched) -> tuple[Array, Array]:
     """Depths max(level - floor, 0) that sum to `power`, and the level. The floors must fall."""
     lowest = floors[..., -1:]
     # Measured from the lowest floor, the depths stay exact when the floors dwarf the power.
@@ -51,7 +51,7 @@ def equal_power(n_tx: int, power: Batched) -> Array:
     return np.asarray(power)[..., None, None] * np.eye(n_tx, dtype=complex) / n_tx
 
 
-def gap(gradient: Array, covariance: Array, power: Batched) -> Batched:
+def gap(gradient: Array, covariance: Array, power: Batched) -> Array:
     """power λmax(∇) - tr(∇ Q): the steepest Gateaux derivative towards any feasible matrix.
 
     A concave function can rise no more than this above its value at Q.
@@ -60,7 +60,7 @@ def gap(gradient: Array, covariance: Array, power: Batched) -> Batched:
     return np.maximum(power * steepest - inner(gradient, covariance), 0.0)
 
 
-def violations(covariance: Array, power: Batched) -> dict[str, Batched]:
+def violations(covariance: Array, power: Batched) -> dict[str, Array]:
     """How far a matrix is from each constraint, as a share of the power."""
     skew = 0.5 * (covariance - adjoint(covariance))
     least = np.linalg.eigvalsh(covariance - skew)[..., 0]

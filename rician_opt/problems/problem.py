@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from rician_opt.channels import Channel, RicianChannel, SampledChannel
 from rician_opt.errors import InputError, note
 from rician_opt.numerics import validation
-from rician_opt.numerics.batches import Array, Batched, anywhere, frozen, gather
+from rician_opt.numerics.batches import Array, Batched, Index, anywhere, frozen, gather
 from rician_opt.numerics.hermitian import semidefinite
 from rician_opt.numerics.immutable import Immutable
 from rician_opt.numerics.linalg import trace
@@ -94,7 +94,7 @@ class Problem(Immutable):
         """The feasible covariance nearest to a Hermitian matrix."""
         return feasible.project(matrix, self.power)
 
-    def _take(self, index: Batched, batch_shape: tuple[int, ...] | None = None) -> "Problem":
+    def _take(self, index: Index, batch_shape: tuple[int, ...] | None = None) -> "Problem":
         """The problem at a flat position, or the flat batch at an array of them."""
         shape = self.batch_shape if batch_shape is None else batch_shape
         levels = {
@@ -153,7 +153,7 @@ def _check_gain(channel: Channel, snr_db: Batched, name: str) -> None:
     entry_db = 10 * np.log10(channel.entry_power + 1e-320)
     gain_db = snr_db + entry_db + 10 * math.log10(channel.n_rx * channel.n_tx)
     least, most = GAIN_RANGE_DB
-    outside = (gain_db < least) | (gain_db > most) | (abs(snr_db) > 1000)
+    outside = (gain_db < least) | (gain_db > most) | (np.abs(snr_db) > 1000)
     if anywhere(outside):
         raise InputError(
             f"{name} gives a total gain, power E‖H‖² / noise_variance, of "

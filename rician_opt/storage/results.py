@@ -8,7 +8,7 @@ from rician_opt.errors import InputError
 from rician_opt.files.reading import PathLike, about, read
 from rician_opt.files.variables import DEFAULT_MAX_GIB, Variables
 from rician_opt.files.writing import restored, saved_kind
-from rician_opt.numerics.batches import frozen
+from rician_opt.numerics.batches import frozen, read_only
 from rician_opt.objectives.base import ObjectiveKind
 from rician_opt.optimizers.result import History, Result, Status
 
@@ -54,7 +54,7 @@ def _result(variables: Variables) -> Result:
     kept = variables.get("history_covariances")
     table = np.array(variables["history"], float).reshape(-1, len(History.COLUMNS))
     return Result(
-        covariance=frozen(covariance),
+        covariance=read_only(covariance),
         objective_kind=ObjectiveKind(variables["objective_kind"]),
         status=batched([Status(word) for word in variables["status"].split()], object),
         iterations=batched(variables["iterations"], int),
