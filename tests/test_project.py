@@ -6,9 +6,12 @@ import shlex
 import shutil
 import subprocess
 import sys
+from collections import defaultdict
 
 import pytest
 from helpers import ROOT
+
+from rician_opt import channels
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Each may import only from those before it.
@@ -87,3 +90,34 @@ def test_import_and_help_load_nothing_heavy():
     loaded = {line.rpartition("|")[2].strip() for line in log.splitlines()}
     assert "numpy" in loaded
     assert not loaded & {"cvxpy", "matplotlib", "dask", "distributed", "scipy", "h5py"}
+
+
+def sources():
+    for path in [*(ROOT / "rician_opt").rglob("*.py"), *(ROOT / "baselines").glob("*.py")]:
+        yield path, list(ast.walk(ast.parse(path.read_bytes())))
+
+
+def test_only_the_channels_package_tests_a_laws_class():
+    laws = {name for name, item in vars(channels).items() if isinstance(item, type)} - {"Channel"}
+    assert "RicianChannel" in laws
+    for path, nodes in sources():
+        for node in nodes:
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
+                tested = set(re.findall(r"\w+", ast.unparse(node.args[1])))
+                assert path.parent.name == "channels" or not tested & laws, f"{path}:{node.lineno}"
+
+
+def test_no_package_uses_anothers_private_names():
+    defined, used = defaultdict(set), []
+    for path, nodes in sources():
+        for node in nodes:
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                defined[path.parent].add(node.name)
+            elif isinstance(node, ast.Name | ast.Attribute) and isinstance(node.ctx, ast.Store):
+                defined[path.parent].add(ast.unparse(node).rpartition(".")[2])
+            elif isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
+                used.append((path, node.attr))
+            elif isinstance(node, ast.ImportFrom):
+                used += [(path, alias.name) for alias in node.names]
+    private = {name for names in defined.values() for name in names if re.match("_[^_]", name)}
+    assert [(p, name) for p, name in used if name in private - defined[p.parent]] == []

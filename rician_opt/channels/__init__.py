@@ -1,10 +1,7 @@
-"""The laws that a channel matrix can follow, and ways to build them."""
+"""The laws that a channel matrix can follow. Other packages ask a law, and never test its class."""
 
-from typing import TypeAlias
-
+from rician_opt.channels.base import Channel
 from rician_opt.channels.rician import RicianChannel
 from rician_opt.channels.sampled import SampledChannel
-
-Channel: TypeAlias = RicianChannel | SampledChannel
 
 __all__ = ["Channel", "RicianChannel", "SampledChannel"]

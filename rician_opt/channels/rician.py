@@ -1,12 +1,14 @@
 """The correlated Rician channel."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt.channels.base import BaseChannel
+from rician_opt.channels.base import Channel
+from rician_opt.channels.sampling import Sampler, chunk_size
 from rician_opt.errors import InputError
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, anywhere, frozen
@@ -15,7 +17,7 @@ from rician_opt.numerics.linalg import adjoint, factor, inner, trace
 from rician_opt.numerics.streams import Seed, gaussian_chunks, substream
 
 
-class RicianChannel(BaseChannel):
+class RicianChannel(Channel):
     """H = mean + rx_corr^(1/2) X tx_corr^(1/2), with X i.i.d. CN(0, 1).
 
     `mean` is (..., n_rx, n_tx) and zero if left out. `rx_corr` is (..., n_rx, n_rx) and `tx_corr`
@@ -26,7 +28,8 @@ class RicianChannel(BaseChannel):
     mean: Array
     rx_corr: Array
     tx_corr: Array
-    _core_axes: ClassVar = {"mean": 2, "rx_corr": 2, "tx_corr": 2, "entry_power": 0}
+    kind: ClassVar = "rician"
+    _core_axes: ClassVar = {"mean": 2, "rx_corr": 2, "tx_corr": 2}
 
     def __init__(
         self,
@@ -54,6 +57,14 @@ class RicianChannel(BaseChannel):
         self._set(entry_power=power / (n_rx * n_tx))
 
     @property
+    def kronecker(self) -> "RicianChannel":
+        return self
+
+    @property
+    def description(self) -> str:
+        return "Rician"
+
+    @property
     def k_factor(self) -> Batched:
         """‖mean‖² / (tr rx_corr · tr tx_corr): linear, and infinite with no scattering."""
         with np.errstate(divide="ignore", over="ignore"):
@@ -70,22 +81,11 @@ class RicianChannel(BaseChannel):
         mean, left, right = (a[..., None, :, :] for a in self._colouring())
         return mean + left @ x @ right
 
-    def normalized(self) -> "RicianChannel":
-        """The same channel at unit mean entry power. One factor scales the whole batch."""
-        amplitude = np.sqrt(np.mean(self.entry_power))
-        return RicianChannel(*(a / amplitude for a in (self.mean, self.rx_corr, self.tx_corr)))
+    def sampler(self) -> Sampler:
+        return _KroneckerSampler(*self._colouring())
 
-    def _chunks(self, total: int, seed: np.random.SeedSequence, sobol: bool) -> Iterator[Array]:
-        """Draws of a single channel, in arrays of shape (n_rx, n_tx, samples)."""
-        colouring = self._colouring()
-        return (colour(x, *colouring) for x in self._white_chunks(total, seed, sobol))
-
-    def _white_chunks(
-        self, total: int, seed: np.random.SeedSequence, sobol: bool
-    ) -> Iterator[Array]:
-        """Draws of X, in arrays of shape (n_rx, n_tx, samples)."""
-        for x in gaussian_chunks(self.n_rx * self.n_tx, total, self._chunk, seed, sobol):
-            yield x.reshape(self.n_rx, self.n_tx, -1)
+    def _divided(self, amplitude: float) -> "RicianChannel":
+        return RicianChannel(*(a / amplitude for a in self.parts().values()))
 
     def _colouring(self) -> tuple[Array, Array, Array]:
         # X is unitarily invariant, so any factors give the law that the square roots give.
@@ -94,15 +94,29 @@ class RicianChannel(BaseChannel):
 
     def __repr__(self) -> str:
         k_factor = "" if self.batch_shape else f", k_factor={self.k_factor:.4g}"
-        return f"RicianChannel({self._describe()}{k_factor})"
+        return f"RicianChannel({self._sizes()}{k_factor})"
 
 
-def colour(x: Array, mean: Array, left: Array, right: Array) -> Array:
-    """mean + left X right, for each X along the last axis."""
-    narrow = right.T @ x
-    h = (left @ narrow.reshape(len(left), -1)).reshape(narrow.shape)
-    h += mean[..., None]
-    return h
+@dataclass(frozen=True)
+class _KroneckerSampler(Sampler):
+    """mean + left X right."""
+
+    mean: Array
+    left: Array
+    right: Array
+
+    def noise(self, total: int, seed: np.random.SeedSequence, sobol: bool) -> Iterator[Array]:
+        entries = self.mean.size
+        return gaussian_chunks(entries, total, chunk_size(entries), seed, sobol)
+
+    def colour(self, noise: Array) -> Array:
+        narrow = self.right.T @ noise.reshape(len(self.left), len(self.right), -1)
+        h = (self.left @ narrow.reshape(len(self.left), -1)).reshape(narrow.shape)
+        h += self.mean[..., None]
+        return h
+
+    def precoded(self, precoder: Array) -> Callable[[Array], Array]:
+        return _KroneckerSampler(self.mean @ precoder, self.left, self.right @ precoder).colour
 
 
 def _correlation(side: str, value: ArrayLike | None, n: int | None, mean: Array | None) -> Array:

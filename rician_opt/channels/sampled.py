@@ -1,12 +1,12 @@
 """The channel that is known only by its samples."""
 
-from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt.channels.base import BaseChannel
+from rician_opt.channels.base import Channel
+from rician_opt.channels.sampling import ListSampler
 from rician_opt.errors import InputError, note
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
@@ -14,7 +14,7 @@ from rician_opt.numerics.linalg import adjoint, inner
 from rician_opt.numerics.streams import Seed, substream
 
 
-class SampledChannel(BaseChannel):
+class SampledChannel(Channel):
     """The empirical law of `h`, of shape (..., n_samples, n_rx, n_tx): each sample equally likely.
 
     A sample that holds NaN or is all zero is a dropped packet. It is refused, unless
@@ -23,7 +23,8 @@ class SampledChannel(BaseChannel):
 
     samples: Array
     n_samples: int
-    _core_axes: ClassVar = {"samples": 3, "entry_power": 0}
+    kind: ClassVar = "samples"
+    _core_axes: ClassVar = {"samples": 3}
 
     def __init__(self, h: ArrayLike, *, drop_invalid: bool = False) -> None:
         array = validation.numeric("h", h)
@@ -44,6 +45,17 @@ class SampledChannel(BaseChannel):
         power = energy.mean(axis=-1) / (n_rx * n_tx)
         self._set(batch_shape=tuple(batch_shape), entry_power=power)
 
+    @property
+    def measured(self) -> "SampledChannel":
+        return self
+
+    @property
+    def description(self) -> str:
+        return f"{self.n_samples} samples"
+
+    def sampler(self) -> ListSampler:
+        return ListSampler(self.samples)
+
     def gram(self) -> Array:
         rows = self.samples.reshape(*self.batch_shape, -1, self.n_tx)
         return adjoint(rows) @ rows / self.n_samples
@@ -53,10 +65,6 @@ class SampledChannel(BaseChannel):
         rng = np.random.default_rng(substream(seed, "sample"))
         picks = rng.integers(self.n_samples, size=validation.count("n_samples", n_samples))
         return self.samples[..., picks, :, :]
-
-    def normalized(self) -> "SampledChannel":
-        """The same samples at unit mean entry power. One factor scales the whole batch."""
-        return SampledChannel(self.samples / np.sqrt(np.mean(self.entry_power)))
 
     def split(self, holdout: float = 0.5) -> tuple["SampledChannel", "SampledChannel"]:
         """The earlier samples, and the last `holdout` share of them.
@@ -73,13 +81,11 @@ class SampledChannel(BaseChannel):
         earlier, later = np.split(self.samples, [cut], axis=-3)
         return SampledChannel(earlier), SampledChannel(later)
 
-    def _chunks(self) -> Iterator[Array]:
-        """The samples of a single channel, in arrays of shape (n_rx, n_tx, samples)."""
-        for start in range(0, self.n_samples, self._chunk):
-            yield self.samples[start : start + self._chunk].transpose(1, 2, 0).copy()
+    def _divided(self, amplitude: float) -> "SampledChannel":
+        return SampledChannel(self.samples / amplitude)
 
     def __repr__(self) -> str:
-        return f"SampledChannel(n_samples={self.n_samples}, {self._describe()})"
+        return f"SampledChannel(n_samples={self.n_samples}, {self._sizes()})"
 
 
 def _valid_samples(energy: Array, drop: bool) -> Array:

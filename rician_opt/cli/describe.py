@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rician_opt.channels import Channel, SampledChannel
+from rician_opt.channels import Channel
 from rician_opt.numerics.batches import Array, Batched
 
 MAX_ROWS = 200
@@ -15,9 +15,11 @@ def channel_facts(channel: Channel, sources: Mapping[str, str]) -> dict[str, Any
     facts = {
         name: getattr(channel, name) for name in ("n_rx", "n_tx", "batch_shape", "entry_power")
     }
-    if isinstance(channel, SampledChannel):
-        return {"kind": "samples", **facts, "n_samples": channel.n_samples, "sources": sources}
-    return {"kind": "rician", **facts, "k_factor": channel.k_factor, "sources": sources}
+    if channel.measured:
+        facts["n_samples"] = channel.measured.n_samples
+    if channel.kronecker:
+        facts["k_factor"] = channel.kronecker.k_factor
+    return {"kind": channel.kind, **facts, "sources": sources}
 
 
 def print_channel(channel: Channel, sources: Mapping[str, str], title: str = "Channel") -> None:
@@ -25,10 +27,10 @@ def print_channel(channel: Channel, sources: Mapping[str, str], title: str = "Ch
     if channel.batch_shape:
         size += f", a batch of {'×'.join(map(str, channel.batch_shape))}"
     power = f"mean entry power {span(channel.entry_power)}"
-    if isinstance(channel, SampledChannel):
-        print(f"{title}: {channel.n_samples} samples, {size}, {power}")
+    if not (law := channel.kronecker):
+        print(f"{title}: {channel.description}, {size}, {power}")
         return
-    print(f"{title}: Rician, {size}, K = {span(channel.k_factor)}, {power}")
+    print(f"{title}: {law.description}, {size}, K = {span(law.k_factor)}, {power}")
     for role in ("mean", "rx_corr", "tx_corr"):
         source = f" (from {sources[role]})" if sources.get(role, role) != role else ""
         print(f"  {role:8} {_matrix(getattr(channel, role), role == 'mean')}{source}")

@@ -7,7 +7,6 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from rician_opt.channels import SampledChannel
 from rician_opt.cli.console import print_json, print_table
 from rician_opt.cli.describe import MAX_ROWS, channel_facts, position, print_channel
 from rician_opt.cli.options import AlignPhase, FileOptions, Json, SeedOption, check_output
@@ -40,8 +39,8 @@ def fit(
 ) -> bool:
     """Fit a Rician model to samples, and say how well it fits."""
     check_output(out, file)
-    measured, _, sources = reading.open(file)
-    if not isinstance(measured, SampledChannel):
+    channel, _, sources = reading.open(file)
+    if not (measured := channel.measured):
         raise InputError(f"{file}: holds statistics, which need no fit; give it to solve")
     report = fit_report(measured, align_phase, snr_db=snr_db, seed=seed)
     model = report.channel

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from rician_opt.channels import Channel, RicianChannel, SampledChannel, fitting
+from rician_opt.channels import Channel, fitting
 from rician_opt.cli.console import print_json, progress_bar, say
 from rician_opt.cli.describe import channel_facts, print_channel
 from rician_opt.cli.options import (
@@ -77,12 +77,12 @@ def solve(
     loaded = channel.load(file)
     whole = noise.problem(loaded.channel, loaded.settings)
     training, scoring = _divide(loaded.channel, holdout, fit, align_phase)
-    problem, judged = whole._on(training), whole._on(scoring)
+    problem, judged = whole.with_channel(training), whole.with_channel(scoring)
     name = optimizer or loaded.settings.get("optimizer") or registry.default_optimizer(problem)
     result = registry.solve(problem, _optimizer(name, settings or [], seed))
 
     figures = _figures(problem, judged, result, samples, seed)
-    if isinstance(loaded.channel, SampledChannel):
+    if loaded.channel.measured:
         figures["held_out"] = figures["rate_samples"] if holdout else 0
     finished = bool(np.all(result.converged | (result.status == Status.CLOSED_FORM)))
     if exact:
@@ -110,11 +110,11 @@ def _divide(
     channel: Channel, holdout: float, fit: bool, align_phase: bool | None
 ) -> tuple[Channel, Channel]:
     """The channel to optimise on, and the one to score on."""
-    if isinstance(channel, RicianChannel):
+    if not (measured := channel.measured):
         if fit:
             raise InputError("--fit needs samples, and this channel is already a model")
         return channel, channel
-    training, scoring = channel.split(holdout) if holdout else (channel, channel)
+    training, scoring = measured.split(holdout) if holdout else (measured, measured)
     return fitting.fit(training, align_phase) if fit else training, scoring
 
 
@@ -147,7 +147,7 @@ def _figures(
     }
     if result.objective_kind == ObjectiveKind.APPROXIMANT:
         figures["approximate_rate"] = result.objective
-    elif isinstance(problem.channel, RicianChannel):
+    elif problem.channel.kronecker:
         figures["approximate_rate"] = approximate_rate(problem, q)
     for name, rates in (("rate", ours), ("equal_power_rate", equal), ("gain", ours - equal)):
         estimate = Estimate.of(rates, used)

@@ -66,7 +66,7 @@ def canonical_equations(problem: Problem, at: Evaluation) -> Check:
     # Each error is measured by how much it moves its matrix, so a root at zero is no trouble.
     pairs = ((f, at.delta, trace(t)), (f_tilde, at.delta_tilde, trace(r)))
     residual = max(abs(found - root) * size / (1 + root * size) for found, root, size in pairs)
-    tolerance = 1e-8 + 100 * EPS * problem._total_gain
+    tolerance = 1e-8 + 100 * EPS * problem.total_gain
     return Check("canonical equations", float(residual), tolerance, "δ = f and δ̃ = f̃, relative")
 
 

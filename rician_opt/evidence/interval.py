@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rician_opt.channels import SampledChannel
 from rician_opt.evidence.replication import loss_replicates, margin
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, Mask, frozen
@@ -71,8 +70,8 @@ def capacity(
             if progress:  # the work grows as 1 / width²
                 progress((index + (tolerance / max(width, tolerance)) ** 2) / problem.size, width)
 
-        single = problem._take(index)
-        if isinstance(single.channel, SampledChannel):
+        single = problem.take(index)
+        if single.channel.measured:
             result = solve(single, SampleAverage(tolerance=min(tolerance, 1e-6)))
             parts.append((result.objective, result.objective + result.gap, result.covariance, 0))
             report(float(result.gap))
@@ -84,7 +83,7 @@ def capacity(
         for column in zip(*parts, strict=True)
     )
     messages = []
-    if isinstance(problem.channel, SampledChannel):
+    if problem.channel.measured:
         messages.append("This is the capacity of the samples' own law, not of new samples.")
     if not np.all(converged := high - low <= tolerance):
         messages.append(

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt.channels import SampledChannel
 from rician_opt.errors import unknown
 from rician_opt.evidence import checks
 from rician_opt.evidence.checks import Check
@@ -62,7 +61,7 @@ def verify(
     """
     check_problem(problem)
     if objective is None:
-        objective = "true" if isinstance(problem.channel, SampledChannel) else "approximant"
+        objective = "true" if problem.channel.measured else "approximant"
     if objective not in TOLERANCES:
         raise unknown("objective", objective, TOLERANCES)
     if objective == "approximant":
@@ -71,10 +70,10 @@ def verify(
     if tolerance is not None:
         tolerances[objective] = validation.number("tolerance", tolerance, positive=True)
     q = validation.matrix("covariance", covariance)
-    shape = problem._match("covariance", q)
+    shape = problem.batch_shape_with("covariance", q)
     judge = _Judge(objective, tolerances, substream(seed), cross_check, simulate)
     parts = [
-        judge.verify(problem._take(i, shape), gather(q, 2, shape, i))
+        judge.verify(problem.take(i, shape), gather(q, 2, shape, i))
         for i in range(int(np.prod(shape)))
     ]
     return _stack(parts, shape) if shape else parts[0]
@@ -93,7 +92,7 @@ class _Judge:
         broken = [check.name for check in found if not check.passed]
         q = _usable(problem, given)
         simulated = ergodic_rate(problem, q, seed=self.seed) if self.simulate else None
-        if isinstance(problem.channel, SampledChannel):
+        if problem.channel.measured:
             approximate, (loss, verdict) = np.nan, self._on_samples(problem, q, found)
         else:
             approximate, loss, verdict = self._on_model(problem, q, found, simulated)

@@ -1,5 +1,7 @@
 """Objects that cannot change once they are built."""
 
+import copy
+from functools import cached_property
 from typing import Any, Self
 
 from rician_opt.numerics.batches import frozen
@@ -11,6 +13,18 @@ class Immutable:
     def _set(self, **fields: Any) -> Self:
         self.__dict__.update({name: frozen(value) for name, value in fields.items()})
         return self
+
+    def _with(self, **fields: Any) -> Self:
+        """A copy with these attributes changed, and nothing checked."""
+        return copy.copy(self)._set(**fields)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What was worked out on demand stays behind, since a copy may be about to change."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._set(**state)

@@ -175,9 +175,9 @@ def at_identity(reduced: Reduced, point: Array) -> tuple[Linearization, Trial]:
 
 def rician_channel(problem: Problem) -> RicianChannel:
     check_problem(problem)
-    if not isinstance(problem.channel, RicianChannel):
+    if (channel := problem.channel.kronecker) is None:
         raise UnsupportedProblemError(
             "the approximant Ī needs a RicianChannel, and this problem has samples. "
             "Solve it with 'saa', or model the samples with fit() (--fit)"
         )
-    return problem.channel
+    return channel

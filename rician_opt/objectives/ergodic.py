@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt.channels import RicianChannel, SampledChannel
-from rician_opt.channels.rician import colour
+from rician_opt.channels import Channel, SampledChannel
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, frozen, gather
 from rician_opt.numerics.linalg import LN2, factor, used_columns
@@ -53,7 +52,7 @@ def ergodic_rate(
     A `SampledChannel` is averaged over its own samples, and the error takes them as independent.
     """
     check_problem(problem)
-    q = problem._covariance(covariance)
+    q = problem.checked_covariance(covariance)
     return Estimate.of(*replicate_rates(problem, q, samples, seed, threads))
 
 
@@ -68,9 +67,13 @@ def rate_gain(
 ) -> Estimate:
     """I(Q) - I(baseline), on common samples. The baseline is equal power unless given."""
     check_problem(problem)
-    q = problem._covariance(covariance)
-    other = problem.equal_power() if baseline is None else problem._covariance(baseline, "baseline")
-    shapes = {"covariance": problem._match("covariance", q), "baseline": other.shape[:-2]}
+    q = problem.checked_covariance(covariance)
+    other = (
+        problem.equal_power()
+        if baseline is None
+        else problem.checked_covariance(baseline, "baseline")
+    )
+    shapes = {"covariance": problem.batch_shape_with("covariance", q), "baseline": other.shape[:-2]}
     shape = validation.broadcast(shapes) + q.shape[-2:]
     pair = np.stack([np.broadcast_to(q, shape), np.broadcast_to(other, shape)])
     rates, used = replicate_rates(problem, pair, samples, seed, threads)
@@ -81,17 +84,19 @@ def replicate_rates(
     problem: Problem, q: Array, samples: int | None, seed: Seed, threads: int | None = None
 ) -> tuple[Array, int]:
     """Independent estimates of I(Q) along a new last axis, and the samples that they took."""
-    shape = problem._match("covariance", q)
+    shape = problem.batch_shape_with("covariance", q)
     precoder = factor(q / np.asarray(problem.noise_variance)[..., None, None])
     precoders = [used_columns(gather(precoder, 2, shape, i)) for i in range(math.prod(shape))]
-    channel = problem.channel
-    if isinstance(channel, SampledChannel):
-        nats, used = _measured(channel, shape, precoders, threads), channel.n_samples
+    if measured := problem.channel.measured:
+        nats, used = _measured(measured, shape, precoders, threads), measured.n_samples
     else:
         wanted = default_samples(problem) if samples is None else samples
         each = -(-validation.count("samples", wanted) // REPLICATES)
         stream = substream(seed, "scoring")
-        nats, used = _simulated(channel, shape, precoders, each, stream, threads), each * REPLICATES
+        nats, used = (
+            _simulated(problem.channel, shape, precoders, each, stream, threads),
+            each * REPLICATES,
+        )
     return nats.reshape(*shape, -1) / LN2, used
 
 
@@ -99,29 +104,28 @@ def _measured(
     channel: SampledChannel, shape: tuple[int, ...], precoders: list[Array], threads: int | None
 ) -> Array:
     def per_sample(i: int) -> Array:
-        chunks = channel._take(shape, i)._chunks()
+        chunks = channel.take(i, shape).sampler()
         return np.concatenate([log_dets(precoders[i].T @ h) for h in chunks])
 
     return np.array(thread_map(per_sample, range(len(precoders)), threads))
 
 
 def _simulated(
-    channel: RicianChannel,
+    channel: Channel,
     shape: tuple[int, ...],
     precoders: list[Array],
     samples: int,
     seed: np.random.SeedSequence,
     threads: int | None,
 ) -> Array:
-    colouring, laws = channel._colouring(), []
-    for i, precoder in enumerate(precoders):
-        mean, left, right = (gather(part, 2, shape, i) for part in colouring)
-        laws.append((mean @ precoder, left, right @ precoder))
+    samplers = [channel.take(i).sampler() for i in range(math.prod(channel.batch_shape))]
+    owners = np.broadcast_to(np.arange(len(samplers)).reshape(channel.batch_shape), shape).flat
+    colourings = [samplers[i].precoded(f) for i, f in zip(owners, precoders, strict=True)]
 
     def replicate(number: int) -> Array:
-        totals = np.zeros(len(laws))
-        for x in channel._white_chunks(samples, substream(seed, number), sobol=True):
-            totals += [log_dets(colour(x, *law)).sum() for law in laws]
+        totals = np.zeros(len(colourings))
+        for noise in samplers[0].noise(samples, substream(seed, number), sobol=True):
+            totals += [log_dets(colour(noise)).sum() for colour in colourings]
         return totals / samples
 
     return np.array(thread_map(replicate, range(REPLICATES), threads)).T

@@ -37,7 +37,7 @@ def approximate_gradient(problem: Problem, covariance: ArrayLike) -> Array:
 def gateaux_derivative(problem: Problem, covariance: ArrayLike, towards: ArrayLike) -> Batched:
     """<Ī'(Q), P - Q>: the slope of Ī as Q moves towards P. Q is optimal if none is positive."""
     evaluation = _evaluate(problem, covariance)
-    target = problem._covariance(towards, "towards")
+    target = problem.checked_covariance(towards, "towards")
     validation.broadcast({"covariance": evaluation.gradient.shape, "towards": target.shape})
     return frozen(inner(evaluation.gradient, target - evaluation.covariance))
 
@@ -52,7 +52,7 @@ def surrogate_rate(
 ) -> Batched:
     """V(κ, κ̃, Q) = log2 det(I + G Q̃ G) + log2 det(I + κ̃ R) - σ² n κ κ̃ / ln 2."""
     surrogate = Surrogate(problem, kappa, kappa_tilde)
-    q = problem._covariance(covariance)
+    q = problem.checked_covariance(covariance)
     validation.broadcast({"covariance": q.shape[:-2], "kappa": np.shape(surrogate.offset)})
     return frozen(surrogate.evaluate(q).value)
 
@@ -64,8 +64,8 @@ def effective_gain(problem: Problem, kappa: ArrayLike, kappa_tilde: ArrayLike) -
 
 def _evaluate(problem: Problem, covariance: ArrayLike) -> Evaluation:
     reduced = Reduced.of(problem)
-    q = problem._covariance(covariance)
-    shape, core = problem._match("covariance", q), q.shape[-2:]
+    q = problem.checked_covariance(covariance)
+    shape, core = problem.batch_shape_with("covariance", q), q.shape[-2:]
     reduced = reduced.flattened(shape)
     flat = np.broadcast_to(q, shape + core).reshape(math.prod(shape), *core) if shape else q
     at = evaluate_approximant(reduced, flat, unit_precoder(reduced, flat))

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from rician_opt.channels import SampledChannel
 from rician_opt.errors import InputError
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
@@ -40,12 +39,9 @@ class SampleAverageRate(Objective):
         check_problem(problem)
         if problem.batch_shape:
             raise InputError(f"problem must be a single one, found a batch {problem.batch_shape}")
-        self.problem = problem
-        if isinstance(problem.channel, SampledChannel):
-            samples = problem.channel.n_samples
-        self.samples = validation.count(
-            "samples", default_samples(problem) if samples is None else samples
-        )
+        self.problem, self._sampler = problem, problem.channel.sampler()
+        wanted = default_samples(problem) if samples is None else samples
+        self.samples = self._sampler.count(validation.count("samples", wanted))
         self._seed, self._sobol = substream(seed, "training"), sobol
         entries = self.samples * min(problem.n_rx, problem.n_tx) * problem.n_tx
         self._kept = list(self._draw()) if entries <= KEPT_ENTRIES else None
@@ -70,16 +66,12 @@ class SampleAverageRate(Objective):
             total += _gram(white)
         gradient = hermitian_part(total) / (self.samples * LN2 * problem.noise_variance)
         gap = feasible.gap(gradient, covariance, problem.power)
-        floor = 8 * EPS * problem._total_gain
+        floor = 8 * EPS * problem.total_gain
         return Evaluation(covariance, nats / (self.samples * LN2), gradient, gap, floor)
 
     def _draw(self) -> Iterator[Array]:
-        channel = self.problem.channel
-        if isinstance(channel, SampledChannel):
-            chunks = channel._chunks()
-        else:
-            chunks = channel._chunks(self.samples, self._seed, self._sobol)
-        if channel.n_rx <= 1.5 * channel.n_tx:
+        chunks = self._sampler.chunks(self.samples, self._seed, self._sobol)
+        if self.problem.n_rx <= 1.5 * self.problem.n_tx:
             return chunks
         # Only H^H H matters, so a tall H gives way to the square factor of its QR decomposition.
         return (_square_factor(h) for h in chunks)

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, TypeAlias
 
-from rician_opt.channels import RicianChannel
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, Index, Mask
 from rician_opt.objectives.approximant import Approximant
@@ -63,7 +62,7 @@ class Optimizer(ABC):
 
     def objective(self, problem: Problem) -> Objective:
         """What to maximise: by default Ī for statistics, and the sample average for samples."""
-        if isinstance(problem.channel, RicianChannel):
+        if problem.channel.kronecker:
             return Approximant(problem)
         return SampleAverageRate(problem)
 

@@ -32,7 +32,7 @@ def run(
     clock = _Clock()
 
     def work(index: Index) -> Ledger:
-        return _drive(problem._take(index), optimizer, clock, keep_iterates=False)
+        return _drive(problem.take(index), optimizer, clock, keep_iterates=False)
 
     if not problem.batch_shape:
         ledgers = [_drive(problem, optimizer, clock, keep_iterates)]

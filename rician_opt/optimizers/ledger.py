@@ -22,7 +22,7 @@ class Ledger:
         self.figures = np.empty((5, size))  # objective, gap, δ, δ̃, rounding floor
         self.iterations = np.zeros(size, int)
         self.codes = np.full(size, RUNNING)
-        self.rows: list[Array | list[tuple[Batched, ...]]] = []
+        self.rows: list[Array] = []
         self.kept: list[Array] = []
         self.messages: list[str] = []
 
@@ -30,7 +30,7 @@ class Ledger:
         """Add a row of `History.COLUMNS` for each problem."""
         row: tuple[Batched, ...] = (index, self.iterations[index], seconds, *figures)
         single = not isinstance(index, np.ndarray)
-        self.rows.append([row] if single else np.column_stack(np.broadcast_arrays(*row)))
+        self.rows.append(np.array([row]) if single else np.column_stack(np.broadcast_arrays(*row)))
 
     def store(self, index: Index, at: Evaluation) -> None:
         self.covariance[index] = at.covariance

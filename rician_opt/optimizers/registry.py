@@ -9,7 +9,6 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from rician_opt.channels import SampledChannel
 from rician_opt.errors import InputError, unknown
 from rician_opt.optimizers.alternating import AlternatingWaterfilling
 from rician_opt.optimizers.base import Optimizer
@@ -50,7 +49,7 @@ def solve(
 
 
 def default_optimizer(problem: Problem) -> str:
-    return "saa" if isinstance(problem.channel, SampledChannel) else "newton"
+    return "newton" if problem.channel.kronecker else "saa"
 
 
 def available_optimizers() -> list[str]:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
-from rician_opt.channels import SampledChannel
 from rician_opt.channels.fitting import match_moments
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
@@ -54,8 +53,7 @@ class SampleAverage(Optimizer):
 
 
 def _warm_start(problem: Problem) -> Array:
-    channel = problem.channel
-    if isinstance(channel, SampledChannel):
+    if channel := problem.channel.measured:
         model = match_moments(channel.samples[:: -(-channel.n_samples // 1024)])
-        problem = problem._on(model)
+        problem = problem.with_channel(model)
     return run(problem, NewtonWaterfilling(tolerance=1e-4)).covariance

@@ -1,12 +1,11 @@
 """A channel, a noise level and a power budget."""
 
-import copy
 import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt.channels import Channel, RicianChannel, SampledChannel
+from rician_opt.channels import Channel
 from rician_opt.errors import InputError, note
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, Index, anywhere, frozen, gather
@@ -40,7 +39,7 @@ class Problem(Immutable):
         noise_variance: ArrayLike | None = None,
         power: ArrayLike = 1.0,
     ) -> None:
-        if not isinstance(channel, RicianChannel | SampledChannel):
+        if not isinstance(channel, Channel):
             raise InputError(
                 f"channel must be a RicianChannel or a SampledChannel, found "
                 f"{type(channel).__name__}; wrap a mean or an array of samples in one"
@@ -94,22 +93,25 @@ class Problem(Immutable):
         """The feasible covariance nearest to a Hermitian matrix."""
         return feasible.project(matrix, self.power)
 
-    def _take(self, index: Index, batch_shape: tuple[int, ...] | None = None) -> "Problem":
+    def take(self, index: Index, batch_shape: tuple[int, ...] | None = None) -> "Problem":
         """The problem at a flat position, or the flat batch at an array of them."""
         shape = self.batch_shape if batch_shape is None else batch_shape
         levels = {
             name: gather(getattr(self, name), 0, shape, index)
             for name in ("snr_db", "noise_variance", "power")
         }
-        channel = self.channel._take(shape, index)
+        channel = self.channel.take(index, shape)
         kept = np.shape(index) if self.batch_shape else ()
-        return copy.copy(self)._set(channel=channel, batch_shape=kept, **levels)
+        return self._with(channel=channel, batch_shape=kept, **levels)
 
-    def _on(self, channel: Channel) -> "Problem":
+    def with_channel(self, channel: Channel) -> "Problem":
         """The same noise and power on a part or a model of this problem's channel."""
-        return copy.copy(self)._set(channel=channel)
+        sizes = [(c.batch_shape, c.n_rx, c.n_tx) for c in (channel, self.channel)]
+        if sizes[0] != sizes[1]:
+            raise InputError(f"{channel!r} differs in size from {self.channel!r}")
+        return self._with(channel=channel)
 
-    def _match(self, name: str, q: Array) -> tuple[int, ...]:
+    def batch_shape_with(self, name: str, q: Array) -> tuple[int, ...]:
         """The batch shape that this problem and the n_tx × n_tx matrices `q` span."""
         if q.shape[-2:] != (self.n_tx, self.n_tx):
             raise InputError(
@@ -118,20 +120,20 @@ class Problem(Immutable):
             )
         return validation.broadcast({"problem": self.batch_shape, name: q.shape[:-2]})
 
-    def _covariance(self, value: ArrayLike, name: str = "covariance") -> Array:
+    def checked_covariance(self, value: ArrayLike, name: str = "covariance") -> Array:
         """A user's covariance, checked. Any trace is allowed, since rates are defined for it."""
         q = semidefinite(name, value, quiet_below=1e-6)
-        self._match(name, q)
+        self.batch_shape_with(name, q)
         excess = trace(q) / self.power
         if anywhere(excess > 1.001):
             found = f"{name} has {np.max(excess):.4g} times the problem's power as its trace"
-            if anywhere(excess * self._total_gain > 10 ** ((GAIN_RANGE_DB[1] + 1) / 10)):
+            if anywhere(excess * self.total_gain > 10 ** ((GAIN_RANGE_DB[1] + 1) / 10)):
                 raise InputError(f"{found}, which is beyond the range of SNR; scale it down")
             note(f"{found}, so it is not feasible. The paper's Q̃ must be divided by n_tx")
         return q
 
     @property
-    def _total_gain(self) -> Batched:
+    def total_gain(self) -> Batched:
         """power E‖H‖² / noise_variance, which sets the scale of rounding errors."""
         return self.snr * self.channel.entry_power * self.n_rx * self.n_tx
 

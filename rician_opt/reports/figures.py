@@ -78,7 +78,7 @@ class Plotter:
     def _convergence(self, axes: Axes) -> dict[str, Any]:
         handles, times = {}, []
         for label, (row, *_), look in self._each(self.middle):
-            seconds, rates = self.results._arrays[row["run"]]["trace"].T
+            seconds, rates = self.results.arrays(row)["trace"].T
             handles[label] = axes.plot(
                 seconds, np.maximum(row["rate"] + row["loss"] - rates, 0), **look
             )[0]
@@ -90,11 +90,11 @@ class Plotter:
 
     def _streams(self, axes: Axes) -> dict[str, Any]:
         entries = list(self._each(self.middle))
-        n_tx = len(self.results._arrays[entries[0][1][0]["run"]]["covariance"])
+        n_tx = len(self.results.arrays(entries[0][1][0])["covariance"])
         handles: dict[str, Any] = {}
         streams, width = np.arange(1, n_tx + 1), 0.84 / len(entries)
         for place, (label, (row, *_), look) in enumerate(entries):
-            powers = self.results._arrays[row["run"]]["stream_powers"]
+            powers = self.results.arrays(row)["stream_powers"]
             shares = np.pad(powers / powers.sum(), (0, n_tx - len(powers)))
             if n_tx > MAX_BAR_STREAMS:
                 handles[label] = axes.plot(streams, shares, markevery=max(n_tx // 12, 1), **look)[0]

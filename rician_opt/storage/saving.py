@@ -1,6 +1,6 @@
 """Writing a channel or a result."""
 
-from rician_opt.channels import Channel, RicianChannel, SampledChannel
+from rician_opt.channels import Channel
 from rician_opt.errors import InputError
 from rician_opt.files.reading import PathLike
 from rician_opt.files.writing import write
@@ -10,12 +10,8 @@ from rician_opt.storage.results import result_variables
 
 def save(path: PathLike, item: Channel | Result) -> None:
     """Write a channel or a result to .npz, .mat or .json. It reads back exactly."""
-    if isinstance(item, RicianChannel):
-        write(
-            path, "channel", {name: getattr(item, name) for name in ("mean", "rx_corr", "tx_corr")}
-        )
-    elif isinstance(item, SampledChannel):
-        write(path, "channel", {"samples": item.samples})
+    if isinstance(item, Channel):
+        write(path, "channel", item.parts())
     elif isinstance(item, Result):
         write(path, "result", result_variables(item))
     else:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rician_opt.channels import Channel, RicianChannel
+from rician_opt.channels import Channel
 from rician_opt.channels.fitting import fit
 from rician_opt.errors import InputError
 from rician_opt.files.documents import to_array
@@ -79,11 +79,11 @@ def build_channel(
     )
     identity = digest({k: v for k, v in settings.items() if k not in files}, content)
 
-    if isinstance(channel, RicianChannel):
+    if not (measured := channel.measured):
         for name in settings.keys() & {"holdout", "fit", "align_phase"}:
             raise InputError(f"{name} applies to samples, and this channel is a model")
         return channel, channel, identity
-    training, scoring = channel.split(settings.get("holdout", 0.5))
+    training, scoring = measured.split(settings.get("holdout", 0.5))
     return (
         fit(training, settings.get("align_phase")) if settings.get("fit") else training,
         scoring,
@@ -129,9 +129,9 @@ def _single(channel: Channel, index: Any) -> Channel:
         )
     if index is not None and validation.count("index", index, least=0) >= size:
         raise InputError(f"index must be below {size}, the number of channels, found {index}")
-    return channel._take(channel.batch_shape, index)
+    return channel.take(index)
 
 
 def _content(channel: Channel) -> str:
-    arrays = [getattr(channel, name) for name, core in channel._core_axes.items() if core]
+    arrays = channel.parts().values()
     return digest([(a.shape, hashlib.sha256(a.tobytes()).hexdigest()) for a in arrays])

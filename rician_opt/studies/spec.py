@@ -117,7 +117,7 @@ def _cases(document: Mapping[str, Any], channel: Mapping[str, Any], folder: Path
                 values,
                 repeat,
                 problem,
-                problem._on(scoring),
+                problem.with_channel(scoring),
                 digest(seed, identity, levels, repeat),
             )
             for repeat in range(repeats)

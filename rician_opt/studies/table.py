@@ -52,7 +52,11 @@ class StudyResults:
 
     def covariance(self, row: dict[str, Any]) -> Array | None:
         """The Q of one row, if its run gave one."""
-        return self._arrays[row["run"]].get("covariance")
+        return self.arrays(row).get("covariance")
+
+    def arrays(self, row: dict[str, Any]) -> dict[str, Array]:
+        """What one row's run saved: covariance, stream_powers, replicates and trace, or nothing."""
+        return self._arrays[row["run"]]
 
 
 def load_study(folder: PathLike) -> StudyResults:

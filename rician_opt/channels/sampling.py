@@ -1,0 +1,60 @@
+"""How a law is drawn, in chunks of shape (n_rx, n_tx, samples) so that memory stays bounded."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from rician_opt.numerics.batches import Array
+
+# Complex entries in one chunk of samples: enough to hide NumPy's overhead, few enough for cache.
+CHUNK_ENTRIES = 2**17
+
+
+def chunk_size(entries: int) -> int:
+    """Samples per chunk: a power of two, which keeps Sobol points balanced."""
+    return 1 << max((CHUNK_ENTRIES // entries).bit_length() - 1, 0)
+
+
+class Sampler(ABC):
+    """The draws of a single law, in two steps: from a seed to noise, and from noise to H.
+
+    Every law of a batch takes the same noise, so that it is made once for all of them.
+    """
+
+    @abstractmethod
+    def noise(self, total: int, seed: np.random.SeedSequence, sobol: bool) -> Iterator[Array]:
+        """Chunks of what is random in `total` draws, on Sobol points if `sobol` and possible."""
+
+    def colour(self, noise: Array) -> Array:
+        """The draws that a chunk of noise stands for."""
+        return noise
+
+    def precoded(self, precoder: Array) -> Callable[[Array], Array]:
+        """`colour` for H F in place of H."""
+        return lambda noise: precoder.T @ self.colour(noise)
+
+    def count(self, wanted: int) -> int:
+        """How many draws it gives when asked for so many."""
+        return wanted
+
+    def chunks(self, total: int, seed: np.random.SeedSequence, sobol: bool) -> Iterator[Array]:
+        return map(self.colour, self.noise(total, seed, sobol))
+
+
+class ListSampler(Sampler):
+    """A law with few enough outcomes to go through them all: (n_samples, n_rx, n_tx)."""
+
+    def __init__(self, outcomes: Array) -> None:
+        self.outcomes = outcomes
+
+    def __iter__(self) -> Iterator[Array]:
+        size = chunk_size(self.outcomes[0].size)
+        for start in range(0, len(self.outcomes), size):
+            yield self.outcomes[start : start + size].transpose(1, 2, 0).copy()
+
+    def noise(self, total: int, seed: np.random.SeedSequence, sobol: bool) -> Iterator[Array]:
+        return iter(self)
+
+    def count(self, wanted: int) -> int:
+        return len(self.outcomes)
