@@ -1,16 +1,21 @@
 """What every law offers."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from rician_opt.channels.antennas import AntennaArray
 from rician_opt.channels.sampling import Sampler
+from rician_opt.errors import InputError, note
+from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, Index, gather
 from rician_opt.numerics.immutable import Immutable
-from rician_opt.numerics.streams import Seed
+from rician_opt.numerics.streams import Seed, substream
 
 if TYPE_CHECKING:
+    from rician_opt.channels.gaussian import GaussianLaw
     from rician_opt.channels.rician import RicianChannel
     from rician_opt.channels.sampled import SampledChannel
 
@@ -27,10 +32,20 @@ class Channel(Immutable, ABC):
     entry_power: Batched
     """E|H_ij|², averaged over the entries."""
 
+    rx_array: AntennaArray | None = None
+    tx_array: AntennaArray | None = None
+    origin: str = ""
+    """The model that a builder made it from, if the law alone does not tell."""
+
     kind: ClassVar[str]
     """The law's name in saved files and in JSON."""
     # Each array attribute, with the number of its last axes that are not batch axes.
     _core_axes: ClassVar[dict[str, int]] = {}
+
+    @property
+    def gaussian(self) -> "GaussianLaw | None":
+        """The law as a mean and two maps, which is what Ī needs."""
+        return None
 
     @property
     def kronecker(self) -> "RicianChannel | None":
@@ -59,13 +74,30 @@ class Channel(Immutable, ABC):
     def _divided(self, amplitude: float) -> Self:
         """The law of H / amplitude."""
 
-    @abstractmethod
     def sample(self, n_samples: int, seed: Seed = None) -> Array:
         """Independent draws of H, of shape (..., n_samples, n_rx, n_tx)."""
+        total, stream = validation.count("n_samples", n_samples), substream(seed, "sample")
+        draws = np.empty((math.prod(self.batch_shape), total, self.n_rx, self.n_tx), complex)
+        for position, own in enumerate(draws):
+            chunks = self.take(position).sampler().chunks(total, substream(stream, position), False)
+            own[:] = np.concatenate([h.transpose(2, 0, 1) for h in chunks])
+        return draws.reshape(self.batch_shape + draws.shape[1:])
 
     def normalized(self) -> Self:
         """The same channel at unit mean entry power. One factor scales the whole batch."""
-        return self._divided(np.sqrt(np.mean(self.entry_power)))
+        scaled = self._divided(np.sqrt(np.mean(self.entry_power)))
+        return scaled.between(self.rx_array, self.tx_array, self.origin)
+
+    def between(
+        self, rx_array: AntennaArray | None, tx_array: AntennaArray | None, origin: str = ""
+    ) -> Self:
+        """The same law, marked with the arrays that it links. Only summaries and plots use them."""
+        for side, array, n in (("rx", rx_array, self.n_rx), ("tx", tx_array, self.n_tx)):
+            if array is not None and array.size != n:
+                raise InputError(
+                    f"the array {array} has {array.size} antennas, but the channel has {n} {side}"
+                )
+        return self._with(rx_array=rx_array, tx_array=tx_array, origin=origin or self.origin)
 
     def take(self, index: Index, batch_shape: tuple[int, ...] | None = None) -> Self:
         """The law at a flat position, or the flat batch at an array of them.
@@ -83,6 +115,25 @@ class Channel(Immutable, ABC):
     def parts(self) -> dict[str, Any]:
         """The arrays that define the law."""
         return {name: getattr(self, name) for name in self._core_axes}
+
+    def saved(self) -> dict[str, Any]:
+        """The arguments from which the law called `kind` is built again."""
+        return self.parts()
+
+    def _set_power(self, energy: Array) -> None:
+        """Record E‖H‖². Some laws of a batch may be silent, as positions with no path are."""
+        silent = np.broadcast_to(energy == 0, self.batch_shape)
+        if silent.all():
+            raise InputError("the channel is all zero, so it carries nothing")
+        if silent.any():
+            note(
+                f"{silent.sum()} of {silent.size} channels carry nothing (the first is "
+                f"{list(validation.first(silent))}); their rate is 0, at equal power"
+            )
+        self._set(entry_power=energy / (self.n_rx * self.n_tx))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._sizes()})"
 
     def _sizes(self) -> str:
         batch = f", batch_shape={self.batch_shape}" if self.batch_shape else ""

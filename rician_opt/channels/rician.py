@@ -2,22 +2,23 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt.channels.base import Channel
+from rician_opt.channels.gaussian import GaussianLaw
 from rician_opt.channels.sampling import Sampler, chunk_size
 from rician_opt.errors import InputError
 from rician_opt.numerics import validation
-from rician_opt.numerics.batches import Array, Batched, anywhere, frozen
+from rician_opt.numerics.batches import Array, anywhere
 from rician_opt.numerics.hermitian import semidefinite
 from rician_opt.numerics.linalg import adjoint, factor, inner, trace
 from rician_opt.numerics.streams import Seed, gaussian_chunks, substream
 
 
-class RicianChannel(Channel):
+class RicianChannel(GaussianLaw):
     """H = mean + rx_corr^(1/2) X tx_corr^(1/2), with X i.i.d. CN(0, 1).
 
     `mean` is (..., n_rx, n_tx) and zero if left out. `rx_corr` is (..., n_rx, n_rx) and `tx_corr`
@@ -25,7 +26,6 @@ class RicianChannel(Channel):
     broadcast. `n_rx` and `n_tx` are needed only where no matrix shows them. Nothing is rescaled.
     """
 
-    mean: Array
     rx_corr: Array
     tx_corr: Array
     kind: ClassVar = "rician"
@@ -40,11 +40,8 @@ class RicianChannel(Channel):
         n_rx: int | None = None,
         n_tx: int | None = None,
     ) -> None:
-        m = None if mean is None else validation.matrix("mean", mean)
-        r = _correlation("rx", rx_corr, n_rx, m)
-        t = _correlation("tx", tx_corr, n_tx, m)
-        n_rx, n_tx = r.shape[-1], t.shape[-1]
-        m = np.zeros((n_rx, n_tx), complex) if m is None else m
+        m, r, t = checked_parts(mean, rx_corr, tx_corr, n_rx, n_tx)
+        n_rx, n_tx = m.shape[-2:]
         shapes = {"mean": m.shape[:-2], "rx_corr": r.shape[:-2], "tx_corr": t.shape[:-2]}
         batch_shape = validation.broadcast(shapes)
         power = inner(m, m) + trace(r) * trace(t)
@@ -56,6 +53,13 @@ class RicianChannel(Channel):
         self._set(mean=m, rx_corr=r, tx_corr=t, n_rx=n_rx, n_tx=n_tx, batch_shape=batch_shape)
         self._set(entry_power=power / (n_rx * n_tx))
 
+    @classmethod
+    def _viewing(cls, law: GaussianLaw, rx_corr: Array, tx_corr: Array) -> "RicianChannel":
+        """Another law that these two correlations describe, as it stands and unchecked."""
+        shared = ("mean", "n_rx", "n_tx", "batch_shape", "entry_power")
+        view = cls.__new__(cls)._set(**{name: getattr(law, name) for name in shared})
+        return view._set(rx_corr=rx_corr, tx_corr=tx_corr)
+
     @property
     def kronecker(self) -> "RicianChannel":
         return self
@@ -64,14 +68,11 @@ class RicianChannel(Channel):
     def description(self) -> str:
         return "Rician"
 
-    @property
-    def k_factor(self) -> Batched:
-        """‖mean‖² / (tr rx_corr · tr tx_corr): linear, and infinite with no scattering."""
-        with np.errstate(divide="ignore", over="ignore"):
-            return frozen(inner(self.mean, self.mean) / (trace(self.rx_corr) * trace(self.tx_corr)))
+    def rx_map(self, w: Array) -> Array:
+        return inner(self.tx_corr, w)[..., None, None] * self.rx_corr
 
-    def gram(self) -> Array:
-        return adjoint(self.mean) @ self.mean + trace(self.rx_corr)[..., None, None] * self.tx_corr
+    def tx_map(self, z: Array) -> Array:
+        return inner(self.rx_corr, z)[..., None, None] * self.tx_corr
 
     def sample(self, n_samples: int, seed: Seed = None) -> Array:
         """Independent draws of H, of shape (..., n_samples, n_rx, n_tx)."""
@@ -81,8 +82,12 @@ class RicianChannel(Channel):
         mean, left, right = (a[..., None, :, :] for a in self._colouring())
         return mean + left @ x @ right
 
-    def sampler(self) -> Sampler:
-        return _KroneckerSampler(*self._colouring())
+    @cached_property
+    def _sampler(self) -> Sampler:
+        return KroneckerSampler(*self._colouring())
+
+    def _scattered_power(self) -> Array:
+        return trace(self.rx_corr) * trace(self.tx_corr)
 
     def _divided(self, amplitude: float) -> "RicianChannel":
         return RicianChannel(*(a / amplitude for a in self.parts().values()))
@@ -98,7 +103,7 @@ class RicianChannel(Channel):
 
 
 @dataclass(frozen=True)
-class _KroneckerSampler(Sampler):
+class KroneckerSampler(Sampler):
     """mean + left X right."""
 
     mean: Array
@@ -116,7 +121,20 @@ class _KroneckerSampler(Sampler):
         return h
 
     def precoded(self, precoder: Array) -> Callable[[Array], Array]:
-        return _KroneckerSampler(self.mean @ precoder, self.left, self.right @ precoder).colour
+        return KroneckerSampler(self.mean @ precoder, self.left, self.right @ precoder).colour
+
+
+def checked_parts(
+    mean: ArrayLike | None,
+    rx_corr: ArrayLike | None,
+    tx_corr: ArrayLike | None,
+    n_rx: int | None,
+    n_tx: int | None,
+) -> tuple[Array, Array, Array]:
+    """A mean and two correlations of matching sizes, with the defaults for those left out."""
+    m = None if mean is None else validation.matrix("mean", mean)
+    r, t = _correlation("rx", rx_corr, n_rx, m), _correlation("tx", tx_corr, n_tx, m)
+    return np.zeros((r.shape[-1], t.shape[-1]), complex) if m is None else m, r, t
 
 
 def _correlation(side: str, value: ArrayLike | None, n: int | None, mean: Array | None) -> Array:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,3 +59,27 @@ class ListSampler(Sampler):
 
     def count(self, wanted: int) -> int:
         return len(self.outcomes)
+
+
+@dataclass(frozen=True)
+class LinearSampler(Sampler):
+    """mean + Σ x_k basis[:, :, k], where `source` makes `width` x_k and the spare ones are idle."""
+
+    mean: Array
+    basis: Array
+    source: Callable[[int, int, int, np.random.SeedSequence, bool], Iterator[Array]]
+    width: int
+
+    def noise(self, total: int, seed: np.random.SeedSequence, sobol: bool) -> Iterator[Array]:
+        return self.source(
+            self.width, total, chunk_size(max(self.mean.size, self.width)), seed, sobol
+        )
+
+    def colour(self, noise: Array) -> Array:
+        rank = self.basis.shape[-1]
+        h = self.basis.reshape(self.mean.size, rank) @ noise[:rank]
+        h += self.mean.reshape(-1, 1)
+        return h.reshape(*self.mean.shape, -1)
+
+    def precoded(self, precoder: Array) -> Callable[[Array], Array]:
+        return replace(self, mean=self.mean @ precoder, basis=precoder.T @ self.basis).colour

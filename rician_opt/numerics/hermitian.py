@@ -16,6 +16,8 @@ from rician_opt.numerics.linalg import adjoint, compose, inner, plus_identity
 ASYMMETRY_TOLERANCE = 1e-5
 ROUNDOFF = 1e-13
 BLOCK_ENTRIES = 2**14
+# Above this many rows, a refusal does not wait for the eigenvalues.
+SLOW_EIGH = 512
 
 # The argument's name with the batch index of a block's matrix, for a message.
 Namer: TypeAlias = Callable[[tuple[int, ...]], str]
@@ -36,9 +38,7 @@ def semidefinite(name: str, value: ArrayLike, *, quiet_below: float = 0.0) -> Ar
         energy = inner(block, block)
         _symmetrize(block, energy, namer)
         slack = ROUNDOFF * np.sqrt(energy) + 1e-300
-        try:
-            np.linalg.cholesky(plus_identity(block.copy(), slack[..., None]))
-        except np.linalg.LinAlgError:
+        if not _is_definite(block, slack):
             least = min(least, _project(block, slack, quiet_below, namer))
     if least < 0:
         note(
@@ -88,19 +88,35 @@ def _symmetrize(a: Array, energy: Array, namer: Namer) -> None:
     a *= 0.5
 
 
+def _is_definite(a: Array, shift: Array) -> bool:
+    try:
+        np.linalg.cholesky(plus_identity(a.copy(), shift[..., None]))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 def _project(a: Array, slack: Array, quiet_below: float, namer: Namer) -> float:
     """Cut negative eigenvalues, in place, and return the least one that is worth a note."""
-    values, vectors = np.linalg.eigh(a)
-    least, scale = values[..., 0], np.abs(a).max(axis=(-2, -1))
+    scale = np.abs(a).max(axis=(-2, -1))
     # Entries rounded to four digits move an eigenvalue by up to about 1e-4 √n.
-    bad = least < -5e-4 * max(1.0, math.sqrt(a.shape[-1]) / 4) * scale
-    if bad.any():
-        at = validation.first(bad)
-        raise InputError(
-            f"{namer(at)} is not positive semidefinite: its least eigenvalue is "
-            f"{least[at]:.3g}, well beyond rounding for entries up to {scale[at]:.3g}. "
+    allowed = 5e-4 * max(1.0, math.sqrt(a.shape[-1]) / 4) * scale
+
+    def refusal(at: tuple[int, ...], eigenvalue: str) -> InputError:
+        return InputError(
+            f"{namer(at)} is not positive semidefinite: its least eigenvalue is {eigenvalue}, well "
+            f"beyond rounding for entries up to {scale[at]:.3g}. "
             "Check the entries, or give them with more digits"
         )
+
+    # A block holds only one matrix this large.
+    if a.shape[-1] > SLOW_EIGH and not _is_definite(a, allowed):
+        raise refusal((0,) * scale.ndim, f"below {-allowed.item():.3g}")
+    values, vectors = np.linalg.eigh(a)
+    least = values[..., 0]
+    if (bad := least < -allowed).any():
+        at = validation.first(bad)
+        raise refusal(at, f"{least[at]:.3g}")
     spoilt = least < -0.9 * slack
     np.copyto(a, compose(vectors, np.maximum(values, 0)), where=spoilt[..., None, None])
     return float(np.min(least, where=spoilt & (least < -quiet_below * scale), initial=0))

@@ -60,6 +60,14 @@ def factor(a: Array) -> Array:
     return np.ascontiguousarray((vectors * np.sqrt(values)[..., None, :])[..., ::-1], complex)
 
 
+def pivoted_factor(a: Array) -> Array:
+    """F with F F^H = A and as many columns as A has rank, for one matrix. Far quicker than eigh."""
+    from scipy.linalg.lapack import zpstrf
+
+    lower, pivots, rank, _ = zpstrf(a, lower=True)
+    return np.tril(lower[:, :rank])[np.argsort(pivots)]
+
+
 def used_columns(f: Array) -> Array:
     """`f` without the columns that are zero throughout the batch, keeping at least one."""
     used = f.any(axis=tuple(range(f.ndim - 1)))

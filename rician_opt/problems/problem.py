@@ -41,8 +41,9 @@ class Problem(Immutable):
     ) -> None:
         if not isinstance(channel, Channel):
             raise InputError(
-                f"channel must be a RicianChannel or a SampledChannel, found "
-                f"{type(channel).__name__}; wrap a mean or an array of samples in one"
+                f"channel must be a law, found {type(channel).__name__}; wrap a matrix in "
+                "KnownChannel, a mean in RicianChannel, samples in SampledChannel, or a function "
+                "in SimulatedChannel"
             )
         budget = validation.real("power", power, positive=True)
         if snr_db is not None and noise_variance is None:
@@ -78,7 +79,8 @@ class Problem(Immutable):
     @property
     def receive_snr_db(self) -> Batched:
         """The SNR at one receive antenna under equal power, with the channel's gain counted."""
-        return frozen(self.snr_db + 10 * np.log10(self.channel.entry_power))
+        with np.errstate(divide="ignore"):
+            return frozen(self.snr_db + 10 * np.log10(self.channel.entry_power))
 
     @property
     def size(self) -> int:
@@ -151,8 +153,15 @@ def check_problem(problem: object) -> None:
         )
 
 
+def check_single(problem: Problem) -> None:
+    check_problem(problem)
+    if problem.batch_shape:
+        raise InputError(f"problem must be a single one, found a batch {problem.batch_shape}")
+
+
 def _check_gain(channel: Channel, snr_db: Batched, name: str) -> None:
-    entry_db = 10 * np.log10(channel.entry_power + 1e-320)
+    # A silent channel in a batch has rate 0 at any SNR, and passes as one of unit power.
+    entry_db = 10 * np.log10(channel.entry_power + (channel.entry_power == 0))
     gain_db = snr_db + entry_db + 10 * math.log10(channel.n_rx * channel.n_tx)
     least, most = GAIN_RANGE_DB
     outside = (gain_db < least) | (gain_db > most) | (np.abs(snr_db) > 1000)

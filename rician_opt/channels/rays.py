@@ -1,0 +1,137 @@
+"""The sum of a ray tracer's paths, each with a random phase."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rician_opt.channels.antennas import AntennaArray, direct_path
+from rician_opt.channels.base import Channel
+from rician_opt.channels.sampling import LinearSampler, Sampler
+from rician_opt.errors import InputError, note
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array
+from rician_opt.numerics.linalg import adjoint, inner
+from rician_opt.numerics.streams import phasor_chunks
+
+ANGLES = ("aoa", "aod", "zoa", "zod")
+
+
+def ray_channel(
+    rx_array: AntennaArray | str,
+    tx_array: AntennaArray | str,
+    power: ArrayLike | None = None,
+    *,
+    power_db: ArrayLike | None = None,
+    aoa: ArrayLike,
+    aod: ArrayLike,
+    zoa: ArrayLike = 90.0,
+    zod: ArrayLike = 90.0,
+) -> Channel:
+    """H = Σ_l √power[l] exp(i φ_l) a_rx(aoa[l], zoa[l]) a_tx(aod[l], zod[l])^T, φ_l uniform.
+
+    Each table is (..., n_paths), and leading axes are a batch of positions. `power` is a path's
+    gain between isotropic antennas, or give `power_db`. `aoa` and `aod` are the azimuths of
+    arrival and departure, and `zoa` and `zod` the zeniths, in degrees. A power of zero or NaN pads
+    a table, and a position with no path has rate 0. The law is not Gaussian, so it has no Ī.
+    """
+    if (power is None) == (power_db is None):
+        raise InputError("give exactly one of power (linear) and power_db")
+    given = {"aoa": aoa, "aod": aod, "zoa": zoa, "zod": zod}
+    gains = _column("power", power) if power is not None else _from_db(power_db)
+    table = {"power": gains} | {name: _column(name, value) for name, value in given.items()}
+    try:
+        table = dict(zip(table, np.broadcast_arrays(*table.values()), strict=True))
+    except ValueError:
+        found = ", ".join(f"{name} {a.shape}" for name, a in table.items() if a.size > 1)
+        raise InputError(f"the ray tables must each be (..., n_paths), found {found}") from None
+    live = (table["power"] != 0) & ~np.isnan(table["power"])
+    _check_paths(table, live)
+    table = {name: np.where(live, a, 0.0) for name, a in table.items()}
+    return RayChannel(AntennaArray.parse(rx_array), AntennaArray.parse(tx_array), **table)
+
+
+class RayChannel(Channel):
+    """The law that `ray_channel` builds, from tables that it has checked and padded with zeros."""
+
+    rx_array: AntennaArray
+    tx_array: AntennaArray
+    power: Array
+    aoa: Array
+    aod: Array
+    zoa: Array
+    zod: Array
+    kind: ClassVar = "rays"
+    _core_axes: ClassVar = dict.fromkeys(("power", *ANGLES), 1)
+
+    def __init__(self, rx_array: AntennaArray, tx_array: AntennaArray, **table: Array) -> None:
+        self._set(rx_array=rx_array, tx_array=tx_array, n_rx=rx_array.size, n_tx=tx_array.size)
+        self._set(**table, batch_shape=table["power"].shape[:-1])
+        # Every pair of positions gets the same power, so one pair stands for them all.
+        pair = direct_path(rx_array.fields(self.aoa, self.zoa), tx_array.fields(self.aod, self.zod))
+        pairs = self.n_rx * self.n_tx / math.prod(pair.shape[-2:])
+        self._set_power(pairs * np.vecdot(self.power, inner(pair, pair)))
+
+    @property
+    def description(self) -> str:
+        counts = np.count_nonzero(self.power, axis=-1)
+        number = " to ".join(map(str, sorted({np.min(counts), np.max(counts)})))
+        return f"{number} ray{'s' * (number != '1')} with random phases"
+
+    def sampler(self) -> Sampler:
+        basis = self._paths().transpose(1, 2, 0).copy()
+        return LinearSampler(np.zeros(basis.shape[:2]), basis, phasor_chunks, len(self.power))
+
+    def gram(self) -> Array:
+        grams = np.empty((math.prod(self.batch_shape), self.n_tx, self.n_tx), complex)
+        for position, gram in enumerate(grams):
+            rows = self.take(position)._paths().reshape(-1, self.n_tx)
+            gram[:] = adjoint(rows) @ rows
+        return grams.reshape(self.batch_shape + grams.shape[1:])
+
+    def _paths(self) -> Array:
+        """Each path's matrix at one position, as (n_paths, n_rx, n_tx)."""
+        arriving = self.rx_array.responses(self.aoa, self.zoa)
+        departing = self.tx_array.responses(self.aod, self.zod)
+        return np.sqrt(self.power)[:, None, None] * direct_path(arriving, departing)
+
+    def _divided(self, amplitude: float) -> "RayChannel":
+        table = self.parts() | {"power": self.power / amplitude**2}
+        return RayChannel(self.rx_array, self.tx_array, **table)
+
+
+def _column(name: str, value: ArrayLike) -> Array:
+    array = validation.numeric(name, value)
+    if array.dtype.kind == "c":
+        raise InputError(f"{name} must be real; for a path with a complex gain a, power is |a|²")
+    if array.size == 0:
+        raise InputError(f"{name} is empty; give at least one path")
+    return np.atleast_1d(array).astype(float)
+
+
+def _from_db(power_db: Any) -> Array:
+    with np.errstate(over="ignore"):
+        return 10 ** (_column("power_db", power_db) / 10)
+
+
+def _check_paths(table: dict[str, Array], live: Array) -> None:
+    def refuse(name: str, bad: Array, rule: str) -> None:
+        if (bad & live).any():
+            at = validation.first(bad & live)
+            raise InputError(f"{validation.label(name, at)} is {table[name][at]:g}, but {rule}")
+
+    if not live.any():
+        raise InputError("there is no path at all: every power is zero or NaN")
+    refuse("power", table["power"] < 0, "a power cannot be negative. If it is in dB, use power_db")
+    refuse("power", table["power"] > validation.MAX_ENTRY, "no path is that strong")
+    for name in ANGLES:
+        refuse(name, ~np.isfinite(table[name]), "that path has power, so it needs its angles")
+    for name in ("zoa", "zod"):
+        outside = np.abs(table[name] - 90) > 90 + 1e-3
+        refuse(name, outside, "a zenith is from 0 to 180°. For an elevation e, give 90 - e")
+    # A zenith left at its default says nothing about the unit.
+    angles = np.concatenate([table[name][live] for name in ANGLES])
+    angles = angles[angles != 90]
+    if np.count_nonzero(angles % 1) > 1 and np.abs(angles).max() <= 2 * np.pi:
+        note("no angle of a path is above 2π, and they are taken as degrees. Are they radians?")
