@@ -3,17 +3,30 @@
 The names in `__all__` are the public interface. The submodules are not.
 """
 
+from rician_opt.builders.cdl import cdl_channel
 from rician_opt.builders.conventions import from_convention, to_convention
 from rician_opt.builders.kronecker import (
-    correlation_3gpp,
     exponential_correlation,
     normalized_channel,
     paper_channel,
     paper_line_of_sight,
     rank_one_line_of_sight,
 )
-from rician_opt.channels import RicianChannel, SampledChannel
+from rician_opt.builders.levels import correlation_3gpp, cross_polarized_channel
+from rician_opt.builders.scattering import local_scattering_correlation
+from rician_opt.channels import (
+    Channel,
+    ClusteredChannel,
+    GaussianChannel,
+    GaussianLaw,
+    KnownChannel,
+    RicianChannel,
+    SampledChannel,
+    SimulatedChannel,
+)
+from rician_opt.channels.antennas import AntennaArray
 from rician_opt.channels.fitting import fit
+from rician_opt.channels.rays import ray_channel
 from rician_opt.errors import InputError, InputWarning, UnsupportedProblemError
 from rician_opt.evidence.checks import Check
 from rician_opt.evidence.fit_quality import FitReport, fit_report
@@ -54,14 +67,20 @@ from rician_opt.version import __version__
 
 __all__ = [
     "AlternatingWaterfilling",
+    "AntennaArray",
     "CapacityInterval",
+    "Channel",
     "Check",
+    "ClusteredChannel",
     "ConicLogDet",
     "Estimate",
     "Evaluation",
     "FitReport",
+    "GaussianChannel",
+    "GaussianLaw",
     "InputError",
     "InputWarning",
+    "KnownChannel",
     "NewtonWaterfilling",
     "Notice",
     "Objective",
@@ -73,6 +92,7 @@ __all__ = [
     "SampleAverage",
     "SampleAverageRate",
     "SampledChannel",
+    "SimulatedChannel",
     "Status",
     "StudyResults",
     "UnsupportedProblemError",
@@ -83,7 +103,9 @@ __all__ = [
     "available_optimizers",
     "canonical_solution",
     "capacity",
+    "cdl_channel",
     "correlation_3gpp",
+    "cross_polarized_channel",
     "effective_gain",
     "ergodic_rate",
     "exponential_correlation",
@@ -94,6 +116,7 @@ __all__ = [
     "load",
     "load_result",
     "load_study",
+    "local_scattering_correlation",
     "make_optimizer",
     "normalized_channel",
     "optimality_gap",
@@ -101,6 +124,7 @@ __all__ = [
     "paper_line_of_sight",
     "rank_one_line_of_sight",
     "rate_gain",
+    "ray_channel",
     "register_optimizer",
     "run_study",
     "save",

@@ -1,44 +1,24 @@
 """Builders for the usual lines of sight and correlations. Parameters broadcast into a batch."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rician_opt.channels import GaussianChannel
 from rician_opt.channels.rician import RicianChannel
-from rician_opt.errors import InputError, unknown
+from rician_opt.errors import InputError
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, anywhere
 from rician_opt.numerics.linalg import inner, trace
 
-# Correlation between the outermost antennas: (base station α, terminal β).
-LEVELS_3GPP = {
-    "low": (0.0, 0.0),
-    "medium": (0.3, 0.9),
-    "medium-a": (0.3, 0.3874),
-    "high": (0.9, 0.9),
-}
-
 
 def exponential_correlation(n: int, rho: ArrayLike) -> Array:
     """Entries ρ^(i-j) on and below the diagonal, and their conjugates above; |ρ| ≤ 1."""
-    lag = _lags(n)
+    lag = lags(n)
     base = coefficient("rho", rho)
     entries = (base[..., None] ** np.arange(n))[..., np.abs(lag)]
     return np.where(lag >= 0, entries, entries.conj())
-
-
-def correlation_3gpp(
-    level: str, n_rx: int, n_tx: int, *, uplink: bool = False
-) -> tuple[Array, ...]:
-    """(rx_corr, tx_corr) with entries α^((k/(n-1))²), at "low", "medium", "medium-a" or "high".
-
-    The base station transmits, unless `uplink` is set.
-    """
-    key = str(level).lower().replace("_", "-").replace(" ", "-")
-    if key not in LEVELS_3GPP:
-        raise unknown("3GPP level", level, LEVELS_3GPP)
-    station, terminal = LEVELS_3GPP[key]
-    sides = ((station, n_rx), (terminal, n_tx)) if uplink else ((terminal, n_rx), (station, n_tx))
-    return tuple(outer ** (_lags(n) / max(n - 1, 1)) ** 2 for outer, n in sides)
 
 
 def paper_line_of_sight(n_rx: int, angles: ArrayLike, amplitudes: ArrayLike = 1.0) -> Array:
@@ -79,16 +59,25 @@ def normalized_channel(
     As in the paper, the mean's entries get power K/(K+1) and each correlation a mean diagonal of
     1/√(K+1). K runs from 0 to `math.inf`, which means no scattering.
     """
-    scattered = 1 / (1 + (k := rice_factor(k_factor, k_factor_db)))
-    direct = np.where(np.isinf(k), 1.0, np.minimum(k, 1e300) * scattered)
+    direct, scattered = _power_shares(k_factor, k_factor_db)
     raw = RicianChannel(validation.matrix("line_of_sight", line_of_sight), rx_corr, tx_corr)
-    validation.broadcast({"the matrices": raw.batch_shape, "k_factor": k.shape})
-    size = raw.n_rx * raw.n_tx
+    validation.broadcast({"the matrices": raw.batch_shape, "k_factor": direct.shape})
     return RicianChannel(
-        _scaled("line_of_sight", raw.mean, np.sqrt(inner(raw.mean, raw.mean) / size), direct),
+        _scaled_mean(raw.mean, direct),
         _scaled("rx_corr", raw.rx_corr, trace(raw.rx_corr) / raw.n_rx, scattered),
         _scaled("tx_corr", raw.tx_corr, trace(raw.tx_corr) / raw.n_tx, scattered),
     )
+
+
+def normalized_full_channel(
+    raw: GaussianChannel, k_factor: ArrayLike | None, k_factor_db: ArrayLike | None
+) -> GaussianChannel:
+    """The same as `normalized_channel`, for a full covariance."""
+    direct, scattered = _power_shares(k_factor, k_factor_db)
+    validation.broadcast({"the matrices": raw.batch_shape, "k_factor": direct.shape})
+    level = trace(raw.covariance) / (raw.n_rx * raw.n_tx)
+    covariance = _scaled("the covariance", raw.covariance, level, scattered**2)
+    return GaussianChannel(_scaled_mean(raw.mean, direct), covariance)
 
 
 def paper_channel(
@@ -153,13 +142,24 @@ def rice_factor(k_factor: ArrayLike | None, k_factor_db: ArrayLike | None) -> Ar
     return k.astype(float)
 
 
-def _lags(n: int) -> Array:
+def _power_shares(k_factor: ArrayLike | None, k_factor_db: ArrayLike | None) -> tuple[Array, Array]:
+    """K / (K + 1) for the line of sight, and 1 / (K + 1) for the scattering."""
+    scattered = 1 / (1 + (k := rice_factor(k_factor, k_factor_db)))
+    return np.where(np.isinf(k), 1.0, np.minimum(k, 1e300) * scattered), scattered
+
+
+def lags(n: int) -> Array:
     index = np.arange(validation.antennas("the array", n))
     return index[:, None] - index
 
 
 def _steering(n: int, angles: Array) -> Array:
     return np.exp(1j * angles[..., None] * np.arange(validation.antennas("the array", n)))
+
+
+def _scaled_mean(mean: Array, share: Array) -> Array:
+    amplitude = np.sqrt(inner(mean, mean) / math.prod(mean.shape[-2:]))
+    return _scaled("line_of_sight", mean, amplitude, share)
 
 
 def _scaled(name: str, a: Array, size: Array, share: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rician_opt.builders import kronecker
+from rician_opt.builders.levels import correlation_3gpp
 from rician_opt.channels.rician import RicianChannel
 from rician_opt.errors import InputError, unknown
 from rician_opt.numerics import validation
@@ -59,9 +60,7 @@ def build(settings: Mapping[str, Any]) -> RicianChannel:
 def _correlations(settings: Mapping[str, Any], base: RicianChannel) -> tuple[Any, ...]:
     if "correlation" in settings:
         uplink = validation.switch("uplink", settings.get("uplink", False))
-        return kronecker.correlation_3gpp(
-            settings["correlation"], base.n_rx, base.n_tx, uplink=uplink
-        )
+        return correlation_3gpp(settings["correlation"], base.n_rx, base.n_tx, uplink=uplink)
     if settings.get("uplink"):
         raise InputError(
             "uplink says which side of a 3GPP level transmits, so give correlation too"
