@@ -28,7 +28,7 @@ MAX_BACKTRACKS = 40
 class VuPaulraj(Optimizer):
     """Maximise the sample average of I(Q) + μ log det Q subject to the trace, as μ falls to zero.
 
-    A `RicianChannel` is drawn `samples` times from `seed`; a `SampledChannel` is taken whole.
+    A law is drawn `samples` times from `seed`; a `SampledChannel` is taken whole.
     An iteration is one Newton step. `force` lifts the limit of 32 transmit antennas.
     """
 

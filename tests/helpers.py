@@ -61,23 +61,24 @@ def random_problem(seed, most=5):
     return ro.Problem(channel, rng.uniform(-15, 25), power=rng.choice([1, 0.2, 5]))
 
 
-def hard_problem(seed):
-    """Extreme shapes, ranks, Rice factors and correlations, from -40 to 60 dB."""
-    rng = np.random.default_rng(seed)
-    n_rx, n_tx = rng.choice([1, 1, 2, 2, 3, 4, 4, 6, 8, 16, 32], 2)
+SIZES = [1, 1, 2, 2, 3, 4, 4, 6, 8, 16, 32]
 
-    def correlation(n):
-        return [
-            lambda: np.eye(n),
-            lambda: np.ones((n, n)),
-            lambda: ro.exponential_correlation(n, rng.random() * np.exp(7j * rng.random())),
-            lambda: ro.exponential_correlation(n, 1 - 10 ** rng.uniform(-8, -1)),
-            lambda: ro.correlation_3gpp("high", n, n)[0],
-            lambda: semidefinite(rng, n, rng.integers(1, n + 1)),
-            lambda: np.diag(np.arange(n) <= rng.integers(n)) * 1.0,
-            lambda: np.diag(10 ** rng.uniform(-8, 0, n)),
-        ][rng.integers(8)]()
 
+def hard_correlation(rng, n):
+    return [
+        lambda: np.eye(n),
+        lambda: np.ones((n, n)),
+        lambda: ro.exponential_correlation(n, rng.random() * np.exp(7j * rng.random())),
+        lambda: ro.exponential_correlation(n, 1 - 10 ** rng.uniform(-8, -1)),
+        lambda: ro.correlation_3gpp("high", n, n)[0],
+        lambda: semidefinite(rng, n, rng.integers(1, n + 1)),
+        lambda: np.diag(np.arange(n) <= rng.integers(n)) * 1.0,
+        lambda: np.diag(10 ** rng.uniform(-8, 0, n)),
+    ][rng.integers(8)]()
+
+
+def hard_line_of_sight(rng, n_rx, n_tx):
+    """A mean's shape, and its Rice factor."""
     rank = rng.integers(1, min(n_rx, n_tx) + 1)
     line_of_sight = [
         lambda: ro.rank_one_line_of_sight(n_rx, n_tx, *rng.uniform(-3, 3, 2)),
@@ -88,10 +89,52 @@ def hard_problem(seed):
         lambda: np.outer(np.arange(n_rx) == n_rx - 1, np.arange(n_tx) == n_tx - 1) * 1.0,
     ][rng.integers(6)]()
     k_factor = rng.choice([0, np.inf, 1e4, 10 ** rng.uniform(-6, 9), *10 ** rng.uniform(-2, 3, 4)])
-    channel = ro.normalized_channel(
-        line_of_sight, correlation(n_rx), correlation(n_tx), k_factor=k_factor
-    )
-    return ro.Problem(channel, rng.choice([-40, 60, *rng.uniform(-40, 60, 4)]))
+    return line_of_sight, k_factor
+
+
+def hard_snr_db(rng):
+    return rng.choice([-40, 60, *rng.uniform(-40, 60, 4)])
+
+
+def hard_problem(seed):
+    """Extreme shapes, ranks, Rice factors and correlations, from -40 to 60 dB."""
+    rng = np.random.default_rng(seed)
+    n_rx, n_tx = rng.choice(SIZES, 2)
+    line_of_sight, k_factor = hard_line_of_sight(rng, n_rx, n_tx)
+    correlations = hard_correlation(rng, n_rx), hard_correlation(rng, n_tx)
+    channel = ro.normalized_channel(line_of_sight, *correlations, k_factor=k_factor)
+    return ro.Problem(channel, hard_snr_db(rng))
+
+
+def hard_clustered_problem(seed):
+    """The same with 2 to 24 clusters, up to 60 dB apart: as above, plane waves, or lone entries."""
+    rng = np.random.default_rng(seed)
+    n_rx, n_tx = rng.choice(SIZES, 2)
+    line_of_sight, k_factor = hard_line_of_sight(rng, n_rx, n_tx)
+    kinds = [
+        lambda n: hard_correlation(rng, n),
+        lambda n: ro.exponential_correlation(n, np.exp(7j * rng.random())),
+        lambda n: np.diag(np.arange(n) == rng.integers(n)) * 1.0,
+        lambda n: kinds[rng.integers(3)](n),
+    ]
+    count, kind = rng.choice([2, 2, 3, 4, 8, 24]), kinds[rng.choice([0, 0, 1, 2, 3])]
+    r, t = (np.array([kind(n) for _ in range(count)]) for n in (n_rx, n_tx))
+    r = r * 10 ** (-rng.choice([0, 1, 6]) * rng.random((count, 1, 1)))
+    scattered = 1 / (1 + k_factor)
+    mean = line_of_sight * np.sqrt((1 - scattered) / np.mean(np.abs(line_of_sight) ** 2))
+    r = r * scattered / ro.ClusteredChannel(None, r, t).entry_power
+    return ro.Problem(ro.ClusteredChannel(mean, r, t), hard_snr_db(rng))
+
+
+def hard_full_problem(seed):
+    """The same with a covariance of vec(H) of any rank, for up to 8 antennas a side."""
+    rng = np.random.default_rng(seed)
+    n_rx, n_tx = rng.choice(SIZES[:-2], 2)
+    line_of_sight, k_factor = hard_line_of_sight(rng, n_rx, n_tx)
+    covariance, scattered = hard_correlation(rng, n_rx * n_tx), 1 / (1 + k_factor)
+    mean = line_of_sight * np.sqrt((1 - scattered) / np.mean(np.abs(line_of_sight) ** 2))
+    covariance = covariance * scattered / np.mean(np.diag(covariance).real)
+    return ro.Problem(ro.GaussianChannel(mean, covariance), hard_snr_db(rng))
 
 
 def square_root(a):

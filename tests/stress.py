@@ -3,7 +3,7 @@
 import sys
 
 import numpy as np
-from helpers import hard_problem
+from helpers import hard_clustered_problem, hard_full_problem, hard_problem
 
 import rician_opt as ro
 
@@ -17,17 +17,17 @@ def fault(problem, result):
     if abs(np.trace(q).real - 1) > 1e-12 or np.linalg.eigvalsh(q)[0] < -1e-12:
         return "infeasible"
     # A second evaluation has its own rounding error.
-    if (gap := ro.optimality_gap(problem, q)) > allowed + result.rounding_floor + 1e-12:
+    if not (gap := ro.optimality_gap(problem, q)) <= allowed + result.rounding_floor + 1e-12:
         return f"the gap is {gap:.2g} when computed afresh"
-    if ro.approximate_rate(problem, problem.equal_power()) > result.objective + allowed:
+    if not ro.approximate_rate(problem, problem.equal_power()) <= result.objective + allowed:
         return "worse than equal power"
     return None
 
 
-def main(count=20_000, seed=0):
+def sweep(title, make, count, seed):
     failures, iterations, at_floor = 0, [], []
     for number in range(count):
-        problem = hard_problem([seed, number])
+        problem = make([seed, number])
         result = ro.solve(problem)
         iterations.append(result.iterations)
         if result.gap > 1e-8 * min(result.objective, 1):
@@ -36,10 +36,19 @@ def main(count=20_000, seed=0):
             failures += 1
             print(f"channel {number}: {found}: {problem}")
     median, ninetieth, most = np.percentile(iterations, [50, 90, 100])
-    print(f"{count} channels, {failures} failures")
+    print(f"{count} {title} channels, {failures} failures")
     print(f"iterations: median {median:g}, 90th percentile {ninetieth:g}, most {most:g}")
     print(f"{len(at_floor)} at the rounding floor, with gaps up to {max(at_floor, default=0):.1e}")
-    return int(failures > 0)
+    return failures
+
+
+def main(count=20_000, seed=0):
+    failures = [
+        sweep("Kronecker", hard_problem, count, seed),
+        sweep("clustered", hard_clustered_problem, count // 4, seed),
+        sweep("full-covariance", hard_full_problem, count // 10, seed),
+    ]
+    return int(any(failures))
 
 
 if __name__ == "__main__":

@@ -147,7 +147,7 @@ def _figures(
     }
     if result.objective_kind == ObjectiveKind.APPROXIMANT:
         figures["approximate_rate"] = result.objective
-    elif problem.channel.kronecker:
+    elif problem.channel.gaussian:
         figures["approximate_rate"] = approximate_rate(problem, q)
     for name, rates in (("rate", ours), ("equal_power_rate", equal), ("gain", ours - equal)):
         estimate = Estimate.of(rates, used)

@@ -180,10 +180,9 @@ class _Sampler:
     def _train(self, samples: int, seed: np.random.SeedSequence) -> Array:
         """The better of two optima. On large arrays, that of Ī beats any affordable sample's."""
         optimizer = SampleAverage(samples=samples, seed=seed, tolerance=0.01 * self.tolerance)
-        sampled, large_system = solve(self.problem, optimizer), solve(self.problem)
-        pair = sampled.covariance, large_system.covariance
-        return (
-            pair[0]
-            if rate_gain(self.problem, *pair, samples=samples, seed=seed).value > 0
-            else pair[1]
-        )
+        sampled = solve(self.problem, optimizer).covariance
+        if not self.problem.channel.gaussian:
+            return sampled
+        large_system = solve(self.problem).covariance
+        lead = rate_gain(self.problem, sampled, large_system, samples=samples, seed=seed)
+        return sampled if lead.value > 0 else large_system

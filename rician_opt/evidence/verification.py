@@ -14,9 +14,9 @@ from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, Mask, frozen, gather
 from rician_opt.numerics.linalg import compose, hermitian_part, spectrum
 from rician_opt.numerics.streams import SOBOL_ENTRIES, Seed, substream
-from rician_opt.objectives.approximant import Approximant
-from rician_opt.objectives.canonical import rician_channel
+from rician_opt.objectives.approximant import approximant
 from rician_opt.objectives.ergodic import REPLICATES, Estimate, ergodic_rate
+from rician_opt.objectives.needs import gaussian_law
 from rician_opt.objectives.sample_average import SampleAverageRate, default_samples
 from rician_opt.optimizers.registry import solve
 from rician_opt.problems.problem import Problem, check_problem
@@ -29,7 +29,7 @@ TOLERANCES = {"approximant": 1e-5, "true": 1e-3}
 class Verification:
     """The checks on a covariance. It is at most `loss_bound` bits short of `objective`'s maximum.
 
-    `approximate_rate` is NaN for samples, and `simulated_rate` is None if it was switched off.
+    `approximate_rate` is NaN for a law with no Ī. `simulated_rate` is None if switched off.
     """
 
     passed: Mask
@@ -53,19 +53,19 @@ def verify(
 ) -> Verification:
     """Check any matrix as a solution of `problem`.
 
-    `objective` says what optimal means: "approximant" (Ī; the default for statistics) or "true"
-    (I; the only choice for samples). `tolerance` is in bits, relative for rates below 1 bit, and
-    by default 1e-5 for Ī and 1e-3 for I. `cross_check` and `simulate` switch the cvxpy program
-    and the simulation beside Ī. An infeasible matrix fails, and the other checks then describe
-    its semidefinite part, scaled to the power.
+    `objective` says what optimal means: "approximant" (Ī; the default for a Gaussian law) or
+    "true" (I; the only choice for any other). `tolerance` is in bits, relative for rates below
+    1 bit, and by default 1e-5 for Ī and 1e-3 for I. `cross_check` and `simulate` switch the cvxpy
+    program and the simulation beside Ī. An infeasible matrix fails, and the other checks then
+    describe its semidefinite part, scaled to the power.
     """
     check_problem(problem)
     if objective is None:
-        objective = "true" if problem.channel.measured else "approximant"
+        objective = "approximant" if problem.channel.gaussian else "true"
     if objective not in TOLERANCES:
         raise unknown("objective", objective, TOLERANCES)
     if objective == "approximant":
-        rician_channel(problem)
+        gaussian_law(problem)
     tolerances = dict(TOLERANCES)
     if tolerance is not None:
         tolerances[objective] = validation.number("tolerance", tolerance, positive=True)
@@ -94,8 +94,12 @@ class _Judge:
         simulated = ergodic_rate(problem, q, seed=self.seed) if self.simulate else None
         if problem.channel.measured:
             approximate, (loss, verdict) = np.nan, self._on_samples(problem, q, found)
-        else:
+        elif problem.channel.gaussian:
             approximate, loss, verdict = self._on_model(problem, q, found, simulated)
+        else:
+            rate = simulated or ergodic_rate(problem, q, samples=1024, seed=self.seed)
+            found.append(check := self._true_loss(problem, q, rate.value))
+            approximate, loss, verdict = np.nan, float(check.residual), _true_verdict(check)
         if broken:
             verdict = (
                 f"Q is not feasible: it fails the {' and '.join(broken)} check. "
@@ -119,7 +123,7 @@ class _Judge:
     def _on_model(
         self, problem: Problem, q: Array, found: list[Check], simulated: Estimate | None
     ) -> tuple[float, float, str]:
-        at, best = Approximant(problem).evaluate(q), solve(problem)
+        at, best = approximant(problem).evaluate(q), solve(problem)
         allowed = self._allowed("approximant", at.value) + float(at.rounding_floor)
         own = [checks.canonical_equations(problem, at), *checks.optimality(problem, at, allowed)]
         if self.cross_check:
@@ -138,12 +142,8 @@ class _Judge:
         if self.objective == "true":
             check = self._true_loss(problem, q, at.value)
             found.append(check)
-            judgement = "optimal" if check.passed else "not shown to be optimal"
-            opening = (
-                f"Q is {judgement} for the true rate: it loses at most {check.residual:.2g} bit"
-            )
             also = f" Yet {verdict}" if optimal != check.passed else ""
-            return float(at.value), float(check.residual), f"{opening}, with 95 % confidence.{also}"
+            return float(at.value), float(check.residual), _true_verdict(check) + also
         if not optimal and self.simulate and problem.n_rx * problem.n_tx <= SOBOL_ENTRIES:
             check = self._true_loss(problem, q, at.value, rounds=2)
             if check.passed:
@@ -168,6 +168,13 @@ class _Judge:
 
     def _allowed(self, objective: str, rate: Batched) -> float:
         return self.tolerances[objective] * min(float(rate), 1.0)
+
+
+def _true_verdict(check: Check) -> str:
+    return (
+        f"Q is {'optimal' if check.passed else 'not shown to be optimal'} for the true rate: "
+        f"it loses at most {check.residual:.2g} bit, with 95 % confidence."
+    )
 
 
 def _usable(problem: Problem, q: Array) -> Array:

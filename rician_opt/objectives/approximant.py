@@ -1,5 +1,7 @@
 """The large-system approximant Ī, and V at fixed (κ, κ̃), as objectives."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,9 +20,12 @@ from rician_opt.numerics.linalg import (
 )
 from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
 from rician_opt.objectives.canonical import Reduced, Trial, at_identity
+from rician_opt.objectives.general import Scaled
+from rician_opt.objectives.krylov import final_round, krylov_rounds
+from rician_opt.objectives.needs import gaussian_law
 from rician_opt.objectives.roots import newton_rounds
 from rician_opt.problems import feasible
-from rician_opt.problems.problem import Problem
+from rician_opt.problems.problem import Problem, check_single
 
 # The last Newton step for (δ, δ̃). The error that it leaves is its square.
 ROOT_ACCURACY = 3e-8
@@ -28,7 +33,13 @@ ROOT_ACCURACY = 3e-8
 FLOOR_FACTOR = 8 * EPS / LN2
 
 
-class Approximant(Objective):
+def approximant(problem: Problem) -> Objective:
+    """Ī for any Gaussian law, by two scalars where the law is one Kronecker product."""
+    gaussian_law(problem)
+    return (KroneckerApproximant if problem.channel.kronecker else GeneralApproximant)(problem)
+
+
+class KroneckerApproximant(Objective):
     """Ī(Q) = V(δ(Q), δ̃(Q), Q), for one problem or a flat batch."""
 
     kind = ObjectiveKind.APPROXIMANT
@@ -38,8 +49,31 @@ class Approximant(Objective):
         self.reduced = Reduced.of(problem).flattened(problem.batch_shape)
 
     def evaluate(self, covariance: Array) -> Evaluation:
-        precoder = unit_precoder(self.reduced, covariance)
+        precoder = unit_precoder(covariance, self.reduced.power)
         return evaluate_approximant(self.reduced, covariance, precoder)
+
+
+class GeneralApproximant(Objective):
+    """Ī(Q) from a law's two maps, for one problem. It has no (δ, δ̃)."""
+
+    kind = ObjectiveKind.APPROXIMANT
+
+    def __init__(self, problem: Problem) -> None:
+        check_single(problem)
+        self.problem = problem
+        self.scaled = Scaled(gaussian_law(problem), float(problem.snr))
+
+    def evaluate(self, covariance: Array) -> Evaluation:
+        return self.evaluate_from(covariance, unit_precoder(covariance, self.problem.power), None)
+
+    def evaluate_from(self, covariance: Array, precoder: Array, start: Array | None) -> Evaluation:
+        """The same for Q = power F F^H, with a guess at its root."""
+        equations, found = final_round(krylov_rounds(self.scaled, precoder, start))
+        gain, nats = equations.solution()
+        at = _evaluation(gain, covariance, np.asarray(self.problem.power), nats)
+        # The maps work in the antennas' own basis, so their rounding is that of the whole channel.
+        at = replace(at, rounding_floor=FLOOR_FACTOR * self.scaled.total_gain)
+        return at if found else replace(at, value=np.nan, gap=np.nan)
 
 
 class Surrogate(Objective):
@@ -66,13 +100,13 @@ class Surrogate(Objective):
         return hermitian_part(self.unit_gain) / self.reduced.power[..., None, None]
 
     def evaluate(self, covariance: Array) -> Evaluation:
-        precoder = unit_precoder(self.reduced, covariance)
+        precoder = unit_precoder(covariance, self.reduced.power)
         value = log_det_1p(adjoint(precoder) @ self.unit_gain @ precoder) + self.offset
         return _evaluation(self.unit_gain, covariance, self.reduced.power, value)
 
 
-def unit_precoder(reduced: Reduced, covariance: Array) -> Array:
-    return used_columns(factor(covariance / reduced.power[..., None, None]))
+def unit_precoder(covariance: Array, power: Batched) -> Array:
+    return used_columns(factor(covariance / np.asarray(power)[..., None, None]))
 
 
 def evaluate_approximant(
@@ -100,11 +134,16 @@ def evaluate_approximant(
 
 
 def _evaluation(
-    gain: Array, covariance: Array, power: Array, nats: Batched, *scalars: Batched
+    gain: Array,
+    covariance: Array,
+    power: Array,
+    nats: Batched,
+    delta: Batched = np.nan,
+    delta_tilde: Batched = np.nan,
 ) -> Evaluation:
     """∇ = (I + M Q)^-1 M. V is stationary in (δ, δ̃), so their motion with Q adds nothing."""
     scaled = gain / power[..., None, None]
     gradient = hermitian_part(np.linalg.solve(plus_identity(scaled @ covariance), scaled)) / LN2
     gap = feasible.gap(gradient, covariance, power)
     floor = FLOOR_FACTOR * np.sqrt(inner(gain, gain))
-    return Evaluation(covariance, nats / LN2, gradient, gap, floor, *scalars)
+    return Evaluation(covariance, nats / LN2, gradient, gap, floor, delta, delta_tilde, scaled)

@@ -23,7 +23,9 @@ class Evaluation:
     """An objective at one covariance, in bit/s/Hz.
 
     The objective changes by Re tr(gradient ΔQ), and is at most `gap` below its maximum. A gap
-    under `rounding_floor` cannot be told from zero. `delta` and `delta_tilde` are NaN except for Ī.
+    under `rounding_floor` cannot be told from zero. `delta` and `delta_tilde` are NaN except for Ī
+    of a Kronecker law. For Ī and V, `gain` is the matrix M that makes the gradient that of
+    log2 det(I + M Q).
     """
 
     covariance: Array
@@ -33,6 +35,7 @@ class Evaluation:
     rounding_floor: Batched = 0.0
     delta: Batched = np.nan
     delta_tilde: Batched = np.nan
+    gain: Array | None = None
 
     def within(self, tolerance: float) -> Mask:
         """Whether the gap is under `tolerance`, taken as relative for rates below 1 bit."""

@@ -19,11 +19,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rician_opt.channels import RicianChannel
-from rician_opt.errors import UnsupportedProblemError
 from rician_opt.numerics.batches import Array, Index, Mask, choose
 from rician_opt.numerics.linalg import EPS, adjoint, inner, join, plus_identity, spectrum, trace
-from rician_opt.problems.problem import Problem, check_problem
+from rician_opt.objectives.needs import kronecker_law
+from rician_opt.problems.problem import Problem
 
 
 class Trial(NamedTuple):
@@ -72,7 +71,7 @@ class Reduced(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Reduced":
-        channel = rician_channel(problem)
+        channel = kronecker_law(problem)
         gains, modes = spectrum(channel.rx_corr)
         level = np.add.reduce(gains, -1) / channel.n_rx
         silent = level == 0  # R = 0 is taken as r = 1 with s = 0
@@ -124,12 +123,7 @@ class Reduced(NamedTuple):
         tx_gain = trace(self.tx_corr) / n_tx
         direct, scattered = inner(self.los, self.los) / (n_rx * n_tx), self.scatter * tx_gain
         gain = direct + scattered
-        # An i.i.d. channel has u = n_rx / (1 + gain v) and v = 1 / (1 + gain u / n_tx). Solving
-        # the quadratic for the smaller of the two avoids cancellation.
-        b = 1 + gain * abs(n_rx / n_tx - 1)
-        smaller = 2 / (b + np.sqrt(b * b + 4 * gain * min(n_rx / n_tx, 1)))
-        u = n_rx * smaller if n_rx < n_tx else n_rx / (1 + gain * smaller)
-        v = 1 / (1 + gain * u / n_tx)
+        u, v = iid_root(gain, n_rx, n_tx)
         # Correlation gathers the scattered power into fewer modes, which saturate sooner.
         tx_spread = inner(self.tx_corr, self.tx_corr) / (n_tx * tx_gain * tx_gain + 1e-300)
         rx_spread = np.vecdot(self.rx_gains, self.rx_gains) / n_rx
@@ -154,6 +148,15 @@ class Reduced(NamedTuple):
         )
 
 
+def iid_root(gain: Array, n_rx: int, n_tx: int) -> tuple[Array, Array]:
+    """u = n_rx / (1 + gain v) and v = 1 / (1 + gain u / n_tx): tr Z and tr W when H is i.i.d."""
+    # Solving the quadratic for the smaller of the two avoids cancellation.
+    b = 1 + gain * abs(n_rx / n_tx - 1)
+    smaller = 2 / (b + np.sqrt(b * b + 4 * gain * min(n_rx / n_tx, 1)))
+    u = n_rx * smaller if n_rx < n_tx else n_rx / (1 + gain * smaller)
+    return u, 1 / (1 + gain * u / n_tx)
+
+
 def at_identity(reduced: Reduced, point: Array) -> tuple[Linearization, Trial]:
     """The equations for Q = I, which after `Reduced.precoded` stands for any fixed Q."""
     trial = reduced.at(point)
@@ -171,13 +174,3 @@ def at_identity(reduced: Reduced, point: Array) -> tuple[Linearization, Trial]:
         ss=-inner(adjoint(s_w), s_w),
     )
     return reduced.linearize(point, trial, response), trial
-
-
-def rician_channel(problem: Problem) -> RicianChannel:
-    check_problem(problem)
-    if (channel := problem.channel.kronecker) is None:
-        raise UnsupportedProblemError(
-            "the approximant Ī needs a RicianChannel, and this problem has samples. "
-            "Solve it with 'saa', or model the samples with fit() (--fit)"
-        )
-    return channel

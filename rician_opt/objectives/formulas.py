@@ -1,10 +1,9 @@
 """The paper's mathematics as functions of a problem and a covariance, in bit/s/Hz.
 
 The paper's symbols are A = mean / √n_tx, Q̃ = n_tx Q / power and σ² = noise_variance / power.
-Leading axes of every argument broadcast.
+Leading axes of every argument broadcast. Ī is defined for every Gaussian law, and whatever takes
+or gives (κ, κ̃) only for a Kronecker one.
 """
-
-import math
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,20 +11,27 @@ from numpy.typing import ArrayLike
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, frozen
 from rician_opt.numerics.linalg import inner
-from rician_opt.objectives.approximant import Surrogate, evaluate_approximant, unit_precoder
+from rician_opt.objectives.approximant import (
+    Surrogate,
+    approximant,
+    evaluate_approximant,
+    unit_precoder,
+)
 from rician_opt.objectives.base import Evaluation
 from rician_opt.objectives.canonical import Reduced
+from rician_opt.objectives.needs import gaussian_law, kronecker_law
 from rician_opt.problems.problem import Problem
 
 
 def canonical_solution(problem: Problem, covariance: ArrayLike) -> tuple[Batched, Batched]:
     """(δ, δ̃), the solution of κ = f(κ, κ̃, Q̃) and κ̃ = f̃(κ, κ̃, Q̃)."""
+    kronecker_law(problem)
     evaluation = _evaluate(problem, covariance)
     return evaluation.delta, evaluation.delta_tilde
 
 
 def approximate_rate(problem: Problem, covariance: ArrayLike) -> Batched:
-    """Ī(Q) = V(δ, δ̃, Q): the large-system approximation of the ergodic rate, within O(1/n)."""
+    """Ī(Q), the large-system approximation of the ergodic rate, within O(1/n)."""
     return _evaluate(problem, covariance).value
 
 
@@ -63,12 +69,19 @@ def effective_gain(problem: Problem, kappa: ArrayLike, kappa_tilde: ArrayLike) -
 
 
 def _evaluate(problem: Problem, covariance: ArrayLike) -> Evaluation:
-    reduced = Reduced.of(problem)
+    law = gaussian_law(problem)
     q = problem.checked_covariance(covariance)
     shape, core = problem.batch_shape_with("covariance", q), q.shape[-2:]
-    reduced = reduced.flattened(shape)
-    flat = np.broadcast_to(q, shape + core).reshape(math.prod(shape), *core) if shape else q
-    at = evaluate_approximant(reduced, flat, unit_precoder(reduced, flat))
-    scalars = (at.value, at.gap, at.rounding_floor, at.delta, at.delta_tilde)
-    value, gap, *rest = (frozen(np.reshape(scalar, shape)) for scalar in scalars)
-    return Evaluation(q, value, at.gradient.reshape(shape + core), gap, *rest)
+    flat = np.broadcast_to(q, shape + core).reshape(-1, *core)
+    if law.kronecker:
+        reduced, whole = Reduced.of(problem).flattened(shape), flat if shape else q
+        parts = [evaluate_approximant(reduced, whole, unit_precoder(whole, reduced.power))]
+    else:
+        parts = [approximant(problem.take(i, shape)).evaluate(own) for i, own in enumerate(flat)]
+
+    def joined(name: str, *core: int) -> Array:
+        return np.reshape([getattr(at, name) for at in parts], shape + core)
+
+    scalars = ("value", "gap", "rounding_floor", "delta", "delta_tilde")
+    value, gap, floor, delta, delta_tilde = (frozen(joined(name)) for name in scalars)
+    return Evaluation(q, value, joined("gradient", *core), gap, floor, delta, delta_tilde)

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from rician_opt.errors import InputError
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import EPS, LN2, factor, hermitian_part, used_columns
@@ -12,7 +11,7 @@ from rician_opt.numerics.streams import Seed, substream
 from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
 from rician_opt.objectives.kernels import whiten
 from rician_opt.problems import feasible
-from rician_opt.problems.problem import Problem, check_problem
+from rician_opt.problems.problem import Problem, check_single
 
 # Samples beyond this many complex entries (256 MiB) are drawn again on every pass.
 KEPT_ENTRIES = 2**24
@@ -27,8 +26,8 @@ def default_samples(problem: Problem) -> int:
 class SampleAverageRate(Objective):
     """The sample average of I(Q) for one problem, in bounded memory.
 
-    A `SampledChannel` brings its own samples. A `RicianChannel` is drawn `samples` times from
-    `seed`, on scrambled Sobol points if `sobol` is set and it has at most 256 entries.
+    A `SampledChannel` brings its own samples. Any other law is drawn `samples` times from `seed`,
+    on scrambled Sobol points if `sobol` is set and the law allows.
     """
 
     kind = ObjectiveKind.SAMPLE_AVERAGE
@@ -36,9 +35,7 @@ class SampleAverageRate(Objective):
     def __init__(
         self, problem: Problem, samples: int | None = None, seed: Seed = 0, sobol: bool = True
     ) -> None:
-        check_problem(problem)
-        if problem.batch_shape:
-            raise InputError(f"problem must be a single one, found a batch {problem.batch_shape}")
+        check_single(problem)
         self.problem, self._sampler = problem, problem.channel.sampler()
         wanted = default_samples(problem) if samples is None else samples
         self.samples = self._sampler.count(validation.count("samples", wanted))

@@ -7,10 +7,10 @@ from typing import ClassVar
 import numpy as np
 
 from rician_opt.numerics import validation
-from rician_opt.numerics.batches import Array
-from rician_opt.objectives.base import Objective
-from rician_opt.objectives.canonical import rician_channel
-from rician_opt.objectives.formulas import effective_gain
+from rician_opt.numerics.batches import Array, Batched
+from rician_opt.numerics.linalg import trace
+from rician_opt.objectives.base import Evaluation, Objective
+from rician_opt.objectives.needs import gaussian_law
 from rician_opt.optimizers.base import Notice, Optimizer, Step
 from rician_opt.optimizers.line_search import best_on_segment
 from rician_opt.optimizers.result import Status
@@ -40,27 +40,32 @@ class AlternatingWaterfilling(Optimizer):
         validation.switch("line_search", self.line_search)
 
     def check(self, problem: Problem) -> None:
-        rician_channel(problem)
+        gaussian_law(problem)
 
     def iterate(self, problem: Problem, objective: Objective) -> Iterator[Step]:
         at = objective.evaluate(problem.equal_power())
         orbit = []
         while True:
-            gain = effective_gain(problem, at.delta, at.delta_tilde)
-            target = waterfilling(gain, problem.power)
+            assert at.gain is not None
+            target = waterfilling(at.gain, problem.power)
             if self.line_search:
                 at = best_on_segment(objective, at, target)
                 yield at
                 continue
             at = objective.evaluate(target)
             yield at
-            orbit.append((at.delta, at.delta_tilde))
+            orbit.append(_scalars(at))
             if pattern := _cycle(np.log(np.array(orbit[-2 * WINDOW - 1 :]) + 1e-300)):
                 yield Notice(
-                    f"The paper's iteration cycles: (δ, δ̃) {pattern}, so its condition for "
+                    f"The paper's iteration cycles: its state {pattern}, so its condition for "
                     "convergence fails. Use 'newton', or set line_search=True.",
                     Status.CYCLING,
                 )
+
+
+def _scalars(at: Evaluation) -> tuple[Batched, Batched]:
+    """(δ, δ̃), or for a law that has none, two other figures that move with Q."""
+    return (at.value, trace(at.gradient)) if np.isnan(at.delta) else (at.delta, at.delta_tilde)
 
 
 def _cycle(orbit: Array) -> str | None:

@@ -26,9 +26,9 @@ def ascend(objective: Objective, start: Evaluation) -> Iterator[Evaluation]:
     """The iterates from `start`, that one included, until no step gains."""
     problem, at = objective.problem, start
     recent, past = deque([at.value], maxlen=MEMORY), deque([at], maxlen=MIXED_STEPS)
+    yield at
     length = _natural_length(at)
     while True:
-        yield at
         direction = _mixed_step(problem, past)
         if direction is None:
             past = deque([at], maxlen=MIXED_STEPS)
@@ -51,6 +51,7 @@ def ascend(objective: Objective, start: Evaluation) -> Iterator[Evaluation]:
         length = np.clip(length, 1e-6 * natural, 1e6 * natural)
         recent.append(at.value)
         past.append(at)
+        yield at
 
 
 def _mixed_step(problem: Problem, past: Sequence[Evaluation]) -> Array | None:

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, TypeAlias
 
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, Index, Mask
-from rician_opt.objectives.approximant import Approximant
+from rician_opt.objectives.approximant import approximant
 from rician_opt.objectives.base import Evaluation, Objective
 from rician_opt.objectives.sample_average import SampleAverageRate
 from rician_opt.optimizers.result import Status
@@ -48,8 +48,6 @@ class Optimizer(ABC):
     max_seconds: float | None = None
 
     name: ClassVar[str] = ""
-    # Whether `iterate` takes a flat batch and yields `Proposal`s.
-    _vectorized: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         validation.number("tolerance", self.tolerance, positive=True)
@@ -61,10 +59,14 @@ class Optimizer(ABC):
         """Raise `UnsupportedProblemError`, with the reason and an alternative, to decline."""
 
     def objective(self, problem: Problem) -> Objective:
-        """What to maximise: by default Ī for statistics, and the sample average for samples."""
-        if problem.channel.kronecker:
-            return Approximant(problem)
+        """What to maximise: by default Ī for a Gaussian law, and otherwise the sample average."""
+        if problem.channel.gaussian:
+            return approximant(problem)
         return SampleAverageRate(problem)
+
+    def _vectorizes(self, problem: Problem) -> bool:
+        """Whether `iterate` takes this as a flat batch, and yields `Proposal`s."""
+        return False
 
     @abstractmethod
     def iterate(self, problem: Problem, objective: Objective) -> Iterator[Step]:

@@ -11,9 +11,9 @@ from rician_opt.errors import InputError, UnsupportedProblemError, unknown
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import compose, hermitian_part, spectrum, trace
-from rician_opt.objectives.approximant import Approximant, Surrogate
+from rician_opt.objectives.approximant import Surrogate, approximant
 from rician_opt.objectives.base import Objective
-from rician_opt.objectives.canonical import rician_channel
+from rician_opt.objectives.needs import gaussian_law, kronecker_law
 from rician_opt.optimizers.base import Notice, Optimizer, Step
 from rician_opt.optimizers.line_search import best_on_segment
 from rician_opt.optimizers.result import Status
@@ -66,7 +66,7 @@ class ConicLogDet(Optimizer):
                 raise unknown("solver", self.solver, [name.lower() for name in installed])
 
     def check(self, problem: Problem) -> None:
-        rician_channel(problem)
+        (gaussian_law if self.kappa is None else kronecker_law)(problem)
         most = MAX_TX_REPEATED if self.kappa is None else MAX_TX_ONCE
         # SCS's time grows as about n⁴, and a small program still takes as long as one with n = 6.
         work = problem.size * max(problem.n_tx, 6) ** 4
@@ -79,16 +79,16 @@ class ConicLogDet(Optimizer):
 
     def objective(self, problem: Problem) -> Objective:
         if self.kappa is None or self.kappa_tilde is None:
-            return Approximant(problem)
+            return approximant(problem)
         return Surrogate(problem, self.kappa, self.kappa_tilde)
 
     def iterate(self, problem: Problem, objective: Objective) -> Iterator[Step]:
         at = objective.evaluate(problem.equal_power())
-        held = objective if isinstance(objective, Surrogate) else None
+        held = self.kappa is not None
         gaps: list[float] = []
         while True:
-            gain = (held or Surrogate(problem, at.delta, at.delta_tilde)).gain
-            found = solve_log_det(gain, float(problem.power), self.solver.upper(), self.accuracy)
+            assert at.gain is not None
+            found = solve_log_det(at.gain, float(problem.power), self.solver.upper(), self.accuracy)
             if found.covariance is None:
                 yield Notice(f"{self.solver} gave no solution: {found.status}.", Status.FAILED)
                 return

@@ -36,7 +36,7 @@ def run(
 
     if not problem.batch_shape:
         ledgers = [_drive(problem, optimizer, clock, keep_iterates)]
-    elif optimizer._vectorized:
+    elif optimizer._vectorizes(problem):
         ledgers = thread_map(work, _chunks(problem), threads)
     else:
         ledgers = [work(index) for index in range(problem.size)]

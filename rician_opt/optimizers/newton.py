@@ -1,4 +1,4 @@
-"""The optimum of Ī as the root of two scalar equations, by Newton's method."""
+"""The optimum of Ī as the root of the canonical equations, by Newton's method."""
 
 import math
 from collections.abc import Iterator
@@ -9,9 +9,16 @@ import numpy as np
 
 from rician_opt.numerics.batches import Array, Index, Mask, anywhere, pick
 from rician_opt.numerics.linalg import LN2, adjoint, hermitian_part
-from rician_opt.objectives.approximant import Approximant, evaluate_approximant
+from rician_opt.objectives.approximant import (
+    GeneralApproximant,
+    KroneckerApproximant,
+    evaluate_approximant,
+)
 from rician_opt.objectives.base import Evaluation, Objective
-from rician_opt.objectives.canonical import Reduced, rician_channel
+from rician_opt.objectives.canonical import Reduced
+from rician_opt.objectives.general import Equations
+from rician_opt.objectives.krylov import krylov_rounds
+from rician_opt.objectives.needs import gaussian_law
 from rician_opt.objectives.roots import Round, newton_rounds
 from rician_opt.objectives.waterfilled import at_waterfilling
 from rician_opt.optimizers.base import Optimizer, Proposal
@@ -27,19 +34,28 @@ class NewtonWaterfilling(Optimizer):
     """Maximise Ī by solving for the (κ, κ̃) that are the (δ, δ̃) of their own waterfilling.
 
     An iteration costs one eigendecomposition, and most problems take three to five. Until the
-    last, the history holds (κ, κ̃), V as its estimate of Ī, and no gap.
+    last, the history holds (κ, κ̃), V as its estimate of Ī, and no gap. For a Gaussian law that
+    is not one Kronecker product, two matrices take the place of (κ, κ̃).
     """
 
     max_iterations: int = 100
 
     name: ClassVar[str] = "newton"
-    _vectorized: ClassVar[bool] = True
 
     def check(self, problem: Problem) -> None:
-        rician_channel(problem)
+        gaussian_law(problem)
+
+    def _vectorizes(self, problem: Problem) -> bool:
+        return problem.channel.kronecker is not None
 
     def iterate(self, problem: Problem, objective: Objective) -> Iterator[Proposal]:
-        assert isinstance(objective, Approximant)
+        if isinstance(objective, GeneralApproximant):
+            for equations, done in krylov_rounds(objective.scaled, None, None):
+                yield _general_proposal(objective, equations, done)
+            if not done:  # so that the run ends on a covariance that has been scored
+                yield _general_proposal(objective, equations, True)
+            return
+        assert isinstance(objective, KroneckerApproximant)
         reduced = objective.reduced
         search = _Search(reduced, self.tolerance)
         # The gap left by a last step ε is nearly always under ε² for each stream.
@@ -65,7 +81,7 @@ class _Search:
             yield self._proposal(where, latest)
 
     def _proposal(self, index: Index, latest: Round) -> Proposal:
-        trial, modes = latest.working
+        trial, modes, *_ = latest.working
         reduced, n_tx = latest.reduced, modes.gains.shape[-1]
         value = (modes.log_det() + reduced.offset(trial)) / LN2
         scalars = reduced.paper_scalars(trial.u, trial.y, latest.linearization.response, n_tx)
@@ -75,15 +91,22 @@ class _Search:
             step = pick(latest.step, mask)
             dx = pick(reduced.scatter * trial.u, mask) * np.expm1(step.real)
             dy = pick(1 + trial.y, mask) * np.expm1(step.imag)
-            some = anywhere(np.logical_not(mask))
-            chosen = reduced.take(mask) if some else reduced
-            precoder = (modes.take(mask) if some else modes).precoder(dx, dy)
+            chosen = reduced.take(mask) if anywhere(np.logical_not(mask)) else reduced
+            precoder = latest.working.precoder(mask, dx, dy)
             covariance = _covariance(precoder, chosen.power)
             at = evaluate_approximant(chosen, covariance, precoder, pick(root, mask))
             self.certified[pick(index, mask)] = at.within(self.tolerance)
             return at
 
         return Proposal(index, latest.done, (value, *scalars), evaluate)
+
+
+def _general_proposal(objective: GeneralApproximant, equations: Equations, done: bool) -> Proposal:
+    def evaluate(_: Mask) -> Evaluation:
+        covariance = _covariance(equations.precoder, np.asarray(objective.problem.power))
+        return objective.evaluate_from(covariance, equations.precoder, equations.point)
+
+    return Proposal(0, np.bool_(done), (equations.solution()[1] / LN2, np.nan, np.nan), evaluate)
 
 
 def _covariance(precoder: Array, power: Array) -> Array:

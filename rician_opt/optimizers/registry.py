@@ -36,8 +36,8 @@ def solve(
 ) -> Result:
     """The best transmit covariance that `optimizer` finds, with a bound on what is left.
 
-    `optimizer` is a name or an instance: by default "newton" for a `RicianChannel` and "saa" for
-    a `SampledChannel`. `keep_iterates` puts every covariance in the history. A large batch runs
+    `optimizer` is a name or an instance: by default "newton" for a Gaussian law and "saa" for
+    any other. `keep_iterates` puts every covariance in the history. A large batch runs
     on `threads` threads, by default one per core.
     """
     check_problem(problem)
@@ -49,7 +49,7 @@ def solve(
 
 
 def default_optimizer(problem: Problem) -> str:
-    return "newton" if problem.channel.kronecker else "saa"
+    return "newton" if problem.channel.gaussian else "saa"
 
 
 def available_optimizers() -> list[str]:

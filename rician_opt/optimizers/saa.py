@@ -9,22 +9,25 @@ from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.streams import Seed, substream
 from rician_opt.objectives.base import Evaluation, Objective
-from rician_opt.objectives.sample_average import SampleAverageRate
+from rician_opt.objectives.sample_average import SampleAverageRate, default_samples
 from rician_opt.optimizers.ascent import ascend
 from rician_opt.optimizers.base import Optimizer
 from rician_opt.optimizers.driver import run
 from rician_opt.optimizers.newton import NewtonWaterfilling
 from rician_opt.problems.problem import Problem
 
+# The samples whose moments stand in for a law with no Ī.
+MODEL_SAMPLES = 1024
+
 
 @dataclass(frozen=True, kw_only=True)
 class SampleAverage(Optimizer):
     """Maximise the sample average of I(Q) by accelerated projected gradient steps.
 
-    A `RicianChannel` is drawn `samples` times from `seed`, on scrambled Sobol points if `sobol`.
-    A `SampledChannel` is taken whole. `warm_start` begins at the optimum of Ī (for samples, that
-    of their moments) in place of equal power. The objective is measured on the training samples,
-    so it is biased upwards: score the covariance with `ergodic_rate`.
+    A law is drawn `samples` times from `seed`, on scrambled Sobol points if `sobol`.
+    A `SampledChannel` is taken whole. `warm_start` begins at the optimum of Ī (for a law with none,
+    that of its moments) in place of equal power. The objective is measured on the training
+    samples, so it is biased upwards: score the covariance with `ergodic_rate`.
     """
 
     tolerance: float = 1e-6
@@ -53,7 +56,15 @@ class SampleAverage(Optimizer):
 
 
 def _warm_start(problem: Problem) -> Array:
-    if channel := problem.channel.measured:
-        model = match_moments(channel.samples[:: -(-channel.n_samples // 1024)])
-        problem = problem.with_channel(model)
+    channel = problem.channel
+    if channel.entry_power == 0:
+        return problem.equal_power()
+    if not channel.gaussian:
+        measured = channel.measured
+        draws = (
+            measured.samples
+            if measured
+            else channel.sample(min(default_samples(problem), MODEL_SAMPLES), seed=0)
+        )
+        problem = problem.with_channel(match_moments(draws[:: -(-len(draws) // MODEL_SAMPLES)]))
     return run(problem, NewtonWaterfilling(tolerance=1e-4)).covariance
