@@ -10,8 +10,16 @@ from threadpoolctl import threadpool_limits
 
 from rician_opt.benchmarks.memory import peak_memory
 from rician_opt.benchmarks.timing import Row, race
-from rician_opt.benchmarks.workloads import SNR_DB, assorted, from_raw, random_hermitian, standard
-from rician_opt.channels import RicianChannel, SampledChannel
+from rician_opt.benchmarks.workloads import (
+    SNR_DB,
+    assorted,
+    clustered,
+    from_raw,
+    random_hermitian,
+    standard,
+)
+from rician_opt.builders.cdl import cdl_channel
+from rician_opt.channels import ClusteredChannel, RicianChannel, SampledChannel
 from rician_opt.errors import unknown
 from rician_opt.objectives.ergodic import ergodic_rate
 from rician_opt.objectives.formulas import effective_gain
@@ -83,6 +91,17 @@ def _sweep(budget: float) -> Iterator[Row]:
     yield _compare("40 SNRs, 64×64", ours, "40 solves", separately, "faster", 1.5, budget)
 
 
+def _clusters(budget: float) -> Iterator[Row]:
+    def cdl() -> Result:
+        channel = cdl_channel("C", "4x8:cross:38.901", "1x2:cross")
+        return solve(Problem(channel, SNR_DB), threads=1)
+
+    eigh = partial(np.linalg.eigh, random_hermitian(64, 64))
+    yield _compare("CDL-C, 4 rx, 64 tx", cdl, "eigh, 64×64", eigh, "the time", 100, budget)
+    few, many = (partial(from_raw, clustered(n), law=ClusteredChannel) for n in (24, 240))
+    yield _compare("240 clusters, 4 rx, 64 tx", many, "24 clusters", few, "the time", 12, budget)
+
+
 def _saa(budget: float) -> Iterator[Row]:
     def on(samples: np.ndarray, name: str) -> Result:
         return solve(Problem(SampledChannel(samples), SNR_DB), make_optimizer(name, tolerance=1e-4))
@@ -131,6 +150,7 @@ BENCHMARKS: dict[str, Callable[[float], Iterator[Row]]] = {
     "large": _large,
     "batch": _batch,
     "sweep": _sweep,
+    "clusters": _clusters,
     "saa": _saa,
     "paper": _paper,
     "cores": _cores,

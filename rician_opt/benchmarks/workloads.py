@@ -1,12 +1,14 @@
 """The channels that the benchmarks solve, as the raw arrays that a user would start from."""
 
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt.builders.kronecker import paper_channel
-from rician_opt.channels import RicianChannel
+from rician_opt.builders.kronecker import paper_channel, rank_one_line_of_sight
+from rician_opt.builders.scattering import local_scattering_correlation
+from rician_opt.channels import Channel, RicianChannel
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import adjoint
 from rician_opt.optimizers.base import Optimizer
@@ -40,11 +42,25 @@ def assorted(size: int) -> tuple[Raw, Array]:
     return (channel.mean, channel.rx_corr, channel.tx_corr), rng.uniform(-5, 25, size)
 
 
+def clustered(n_clusters: int) -> Raw:
+    """4 rx and 64 tx, with K = 1, and clusters of random power and azimuth, each 5° wide."""
+    rng = np.random.default_rng(0)
+    arrival, departure = rng.uniform(-60, 60, (2, n_clusters))
+    powers = rng.exponential(size=(n_clusters, 1, 1))
+    rx_corr = local_scattering_correlation(4, arrival, 5) * powers / (2 * powers.sum())
+    tx_corr = local_scattering_correlation(64, departure, 5, transmit=True)
+    return rank_one_line_of_sight(4, 64, 0.4, 1.1) / np.sqrt(2), rx_corr, tx_corr
+
+
 def from_raw(
-    raw: Raw, snr_db: ArrayLike = SNR_DB, optimizer: Optimizer | None = None, threads: int = 1
+    raw: Raw,
+    snr_db: ArrayLike = SNR_DB,
+    optimizer: Optimizer | None = None,
+    threads: int = 1,
+    law: Callable[..., Channel] = RicianChannel,
 ) -> Result:
     """From raw arrays to a certified result, validation included."""
-    return solve(Problem(RicianChannel(*raw), snr_db), optimizer, threads=threads)
+    return solve(Problem(law(*raw), snr_db), optimizer, threads=threads)
 
 
 def random_hermitian(*shape: int) -> Array:

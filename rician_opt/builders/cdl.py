@@ -47,9 +47,10 @@ def cdl_channel(
     )
     # A term for each received component: it gets its own transmitted one, and a leak of the other.
     leak = 10 ** (-profile.cross_polar_db / 10)
-    r, t = r * (powers / total)[:, None, None, None], (t + leak * t[:, ::-1]).conj()
-    heard = trace(r) > 1e-20 * trace(r).max()
-    channel = ClusteredChannel(mean.T if uplink else mean, r[heard], t[heard])
+    cluster, component = np.nonzero(trace(r) > 1e-20 * trace(r).max())
+    rx_corr = r[cluster, component] * (powers / total)[cluster, None, None]
+    tx_corr = np.conj(t[cluster, component] + leak * t[cluster, 1 - component])
+    channel = ClusteredChannel(mean.T if uplink else mean, rx_corr, tx_corr)
     return channel.between(*arrays, f"CDL-{name} {'uplink' if uplink else 'downlink'}")
 
 

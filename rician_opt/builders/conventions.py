@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rician_opt.channels.rician import RicianChannel
-from rician_opt.errors import unknown
+from rician_opt.errors import InputError, unknown
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import inner, trace
 
@@ -29,7 +29,9 @@ def from_convention(
 
 def to_convention(convention: str, channel: RicianChannel) -> tuple[Array, Array, Array]:
     """The channel's mean, receive correlation and transmit correlation, in `convention`."""
-    return _convert(channel, convention, 1 / np.sqrt(channel.n_tx))
+    if not (law := channel.kronecker):
+        raise InputError(f"conventions are for one Kronecker product, not {channel!r}")
+    return _convert(law, convention, 1 / np.sqrt(law.n_tx))
 
 
 def looks_paper_scaled(channel: RicianChannel) -> bool:

@@ -70,14 +70,17 @@ def normalized_channel(
 
 
 def normalized_full_channel(
-    raw: GaussianChannel, k_factor: ArrayLike | None, k_factor_db: ArrayLike | None
+    line_of_sight: Array,
+    raw: GaussianChannel,
+    k_factor: ArrayLike | None,
+    k_factor_db: ArrayLike | None,
 ) -> GaussianChannel:
-    """The same as `normalized_channel`, for a full covariance."""
+    """The same as `normalized_channel`, for the full covariance of `raw`."""
     direct, scattered = _power_shares(k_factor, k_factor_db)
     validation.broadcast({"the matrices": raw.batch_shape, "k_factor": direct.shape})
     level = trace(raw.covariance) / (raw.n_rx * raw.n_tx)
     covariance = _scaled("the covariance", raw.covariance, level, scattered**2)
-    return GaussianChannel(_scaled_mean(raw.mean, direct), covariance)
+    return GaussianChannel(_scaled_mean(line_of_sight, direct), covariance)
 
 
 def paper_channel(

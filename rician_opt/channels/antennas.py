@@ -113,16 +113,15 @@ class AntennaArray:
         fields, across, down = self._elements(azimuth, zenith)
         # An entry depends on its two positions only through their offset, so sum once per offset.
         columns, rows = _lag_phasors(across, self.columns), _lag_phasors(down, self.rows)
-        pairs = np.moveaxis(_outer(fields, fields), -4, -1) * weights
-        by_offset = (pairs[..., None, :] * rows.mT[..., None, None, None, :, :]) @ columns[
-            ..., None, None, None, :, :
-        ]
+        pairs = np.einsum("...dcp,...dcq->...cpqd", fields, fields, order="C") * weights
+        terms = pairs[..., None, :] * np.ascontiguousarray(rows.mT)[..., None, None, None, :, :]
+        by_offset = terms.reshape(*rows.shape[:-2], -1, rows.shape[-2]) @ columns
         element, column, row = np.indices((fields.shape[-1], self.columns, self.rows)).reshape(
             3, -1
         )
-        return by_offset[
-            ..., element[:, None], element, row[:, None] - row, column[:, None] - column
-        ]
+        offsets = (element[:, None], element, row[:, None] - row, column[:, None] - column)
+        places = np.ravel_multi_index(offsets, (*terms.shape[-4:-1], columns.shape[-1]), "wrap")
+        return by_offset.reshape(*rows.shape[:-2], 2, -1).take(places, axis=-1)
 
     def gain(self, covariance: ArrayLike, azimuth: ArrayLike, zenith: ArrayLike = 90.0) -> Array:
         """The beam pattern: the power that one Q sends in each direction, in both polarisations.
@@ -187,7 +186,8 @@ def _outer(a: Array, b: Array) -> Array:
 
 
 def _phasors(step: Array, n: int) -> Array:
-    return np.exp(1j * step[..., None] * np.arange(n))
+    """exp(i k step) for k from 0 to n - 1."""
+    return np.vander(np.exp(1j * step).ravel(), n, increasing=True).reshape(*np.shape(step), n)
 
 
 def _lag_phasors(step: Array, n: int) -> Array:

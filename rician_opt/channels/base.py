@@ -58,6 +58,11 @@ class Channel(Immutable, ABC):
         return None
 
     @property
+    def code(self) -> object:
+        """The class or function behind the law, which a study must send along if it is a user's."""
+        return type(self)
+
+    @property
     @abstractmethod
     def description(self) -> str:
         """Which law this is, in a few words."""
@@ -97,7 +102,8 @@ class Channel(Immutable, ABC):
                 raise InputError(
                     f"the array {array} has {array.size} antennas, but the channel has {n} {side}"
                 )
-        return self._with(rx_array=rx_array, tx_array=tx_array, origin=origin or self.origin)
+        marks = {"rx_array": rx_array, "tx_array": tx_array, "origin": origin}
+        return self._with(**{name: mark for name, mark in marks.items() if mark})
 
     def take(self, index: Index, batch_shape: tuple[int, ...] | None = None) -> Self:
         """The law at a flat position, or the flat batch at an array of them.

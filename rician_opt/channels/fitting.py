@@ -1,18 +1,34 @@
-"""From measured samples to the Rician channel that describes them."""
+"""From measured samples to the Gaussian law that describes them."""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rician_opt.channels.alignment import aligned_as_asked
 from rician_opt.channels.axes import arrange
+from rician_opt.channels.base import Channel
+from rician_opt.channels.full import GaussianChannel
+from rician_opt.channels.gaussian import check_entries
 from rician_opt.channels.rician import RicianChannel
 from rician_opt.channels.sampled import SampledChannel
-from rician_opt.errors import InputError, note
+from rician_opt.errors import InputError, note, unknown
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import adjoint, hermitian_part, inner, trace
 
-# A line of sight settles in a few rounds. Without one the phases drift on, to no purpose.
-MAX_ALIGNMENT_ROUNDS = 30
+MODELS = ("kronecker", "full")
+# The covariance is formed up to this many entries per sample; beyond, a subset stands in.
+FORMED_ENTRIES = 1024
+# Samples are called not Kronecker above this error, if it is also this many times chance.
+MISFIT, BEYOND_CHANCE = 0.1, 2.5
+
+
+class Fitted(NamedTuple):
+    channel: RicianChannel | GaussianChannel
+    aligned: Array
+    kronecker_error: Array
+    sampling_error: Array
 
 
 def fit(
@@ -23,8 +39,12 @@ def fit(
     axes: str | None = None,
     pool: bool = False,
     drop_invalid: bool = False,
-) -> RicianChannel:
+    model: str = "kronecker",
+) -> RicianChannel | GaussianChannel:
     """The `RicianChannel` with the mean and the two correlations of the samples `h`.
+
+    With `model="full"` it is the `GaussianChannel` with their whole covariance. A note points to
+    that where the samples are not Kronecker.
 
     `h` is (..., n_samples, n_rx, n_tx), unless `axes` names its axes, as in
     "packet,subcarrier,rx,tx". Other axes make a batch, or with `pool` count as more samples.
@@ -35,28 +55,43 @@ def fit(
     `normalize` scales the whole set to unit mean entry power.
     """
     channel = as_samples(h, axes=axes, pool=pool, drop_invalid=drop_invalid, normalize=normalize)
-    return match_moments(prepare(channel, align_phase)[0])
+    return fit_model(channel, align_phase, model).channel
 
 
-def prepare(channel: SampledChannel, align_phase: bool | None) -> tuple[Array, Array]:
-    """The samples to take moments of, and for which channels their phases were aligned."""
+def fit_model(channel: SampledChannel, align_phase: bool | None, model: str) -> Fitted:
+    if model not in MODELS:
+        raise unknown("model", model, MODELS)
     if channel.n_samples < 2:
         raise InputError("h has one sample, and a fit needs two or more. Are its axes in order?")
-    if align_phase is not None:
-        align_phase = validation.switch("align_phase", align_phase)
-    samples, aligned = channel.samples, align_phases(channel.samples)
-    plain, mean = samples.mean(axis=-3), aligned.mean(axis=-3)
-    lost = inner(plain, plain) < 0.5 * inner(mean, mean)
-    steady = _has_line_of_sight(aligned, mean)
-    found = "the samples share a line of sight, but each has its own phase"
-    if align_phase is None and np.any(lost & steady):
-        note(f"{found}, so they were aligned")
-    elif align_phase is False and np.any(lost & steady):
-        note(f"the mean has cancelled: {found}. Recover it with align_phase=True (--align-phase)")
-    elif align_phase and np.any(lost & ~steady):
-        note("the samples show no clear line of sight, so aligning their phases overstates K")
-    chosen = lost & steady if align_phase is None else np.full(lost.shape, align_phase)
-    return np.where(chosen[..., None, None, None], aligned, samples), chosen
+    samples, aligned = aligned_as_asked(channel.samples, align_phase)
+    kronecker = match_moments(samples)
+    error, chance = _kronecker_error(kronecker, samples)
+    if model == "full":
+        return Fitted(_match_covariance(samples), aligned, error, chance)
+    if (misfit := error > np.maximum(MISFIT, BEYOND_CHANCE * chance)).any():
+        some = f" of {misfit.sum()} of the {misfit.size} channels" if misfit.ndim else ""
+        worst = validation.first(error == np.max(error[misfit]))
+        note(
+            f"the samples{some} are not Kronecker: that model misses {error[worst]:.0%} of their "
+            f"covariance, where chance explains {chance[worst]:.0%}. "
+            'Fit the whole covariance with model="full" (--model full)'
+        )
+    return Fitted(kronecker, aligned, error, chance)
+
+
+def divide(
+    channel: Channel, holdout: float, fitted: bool, model: str | None, align_phase: bool | None
+) -> tuple[Channel, Channel]:
+    """The channel to optimise on, and the one to score on. For samples they are two parts."""
+    if model is not None and not fitted:
+        raise InputError("model says what to fit, so give fit (--fit) too")
+    if not (measured := channel.measured):
+        if fitted:
+            raise InputError("fit (--fit) needs samples, and this channel is already a model")
+        return channel, channel
+    training, scoring = measured.split(holdout) if holdout else (measured, measured)
+    chosen = MODELS[0] if model is None else model
+    return fit(training, align_phase, model=chosen) if fitted else training, scoring
 
 
 def as_samples(
@@ -95,34 +130,35 @@ def match_moments(samples: Array) -> RicianChannel:
     return RicianChannel(mean, rx, tx)
 
 
-def align_phases(samples: Array) -> Array:
-    """Each sample times the unit phasor that maximises the power of the samples' mean."""
-    flat = samples.reshape(*samples.shape[:-2], -1)
-    # Power iterations from the strongest sample find the dominant pattern, whatever the phases.
-    strongest = np.vecdot(flat, flat).real.argmax(axis=-1)
-    reference = _unit(np.take_along_axis(flat, strongest[..., None, None], axis=-2))
-    for _ in range(10):
-        reference = _unit(adjoint(flat @ adjoint(reference)) @ flat)
-    for _ in range(MAX_ALIGNMENT_ROUNDS):
-        phasors = np.exp(-1j * np.angle(flat @ adjoint(reference)))
-        previous, reference = reference, _unit(phasors.mT @ flat)
-        if np.abs(reference - previous).max() < 1e-8:
-            break
-    # The common phase is free; this choice leaves samples that were already aligned in place.
-    phasors *= np.exp(-1j * np.angle(phasors.sum(axis=-2, keepdims=True)))
-    return samples * phasors[..., None]
+def _match_covariance(samples: Array) -> GaussianChannel:
+    *batch, n_samples, n_rx, n_tx = samples.shape
+    check_entries(entries := n_rx * n_tx)
+    if n_samples <= entries:
+        note(
+            f"{n_samples} samples cannot show a full covariance of {entries} entries: the fit "
+            "gives no power to the directions that they missed. Get more, or fit Kronecker"
+        )
+    mean = samples.mean(axis=-3)
+    stacked = (samples - mean[..., None, :, :]).mT.reshape(*batch, n_samples, entries)
+    return GaussianChannel(mean, stacked.mT @ stacked.conj() / n_samples)
 
 
-def _unit(row: Array) -> Array:
-    return row / np.sqrt(inner(row, row))[..., None, None]
-
-
-def _has_line_of_sight(aligned: Array, mean: Array) -> Array:
-    """Whether the power along the mean is steadier than scattering alone would leave it.
-
-    Along any direction, the power of zero-mean Gaussian samples has a variance equal to its
-    squared mean, whatever the phases. The ratio's logarithm has a standard error of 2 / √n.
-    """
-    along = inner(aligned, mean[..., None, :, :]) ** 2
-    fading = (along / along.mean(axis=-1, keepdims=True)).var(axis=-1)
-    return fading < min(0.9, np.exp(-7 / np.sqrt(aligned.shape[-3])))
+def _kronecker_error(model: RicianChannel, samples: Array) -> tuple[Array, Array]:
+    """‖C - Ĉ‖ / ‖C‖ between the samples' covariance and the model's, and its size by chance."""
+    mean, r, t = (a[..., None, :, :] for a in (model.mean, model.rx_corr, model.tx_corr))
+    large = model.n_rx * model.n_tx > FORMED_ENTRIES
+    stride = -(-samples.shape[-3] // FORMED_ENTRIES) if large else 1
+    scatter = samples[..., ::stride, :, :] - mean
+    flat = scatter.reshape(*scatter.shape[:-2], -1)
+    count = flat.shape[-2]
+    gram = (flat @ adjoint(flat) if large else adjoint(flat) @ flat) / count
+    # ‖C - Ĉ‖² = ‖C‖² - 2 <C, Ĉ> + ‖Ĉ‖², where Ĉ acts as E → R E T.
+    own = inner(gram, gram)
+    squared = (
+        own
+        - 2 * inner(scatter, r @ scatter @ t).mean(axis=-1)
+        + (inner(r, r) * inner(t, t))[..., 0]
+    )
+    chance = ((inner(scatter, scatter) ** 2).mean(axis=-1) - own) / count
+    error, chance = (np.sqrt(np.maximum(x, 0) / (own + 1e-300)) for x in (squared, chance))
+    return error, chance

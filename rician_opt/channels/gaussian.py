@@ -112,6 +112,10 @@ class _Divided(GaussianLaw):
         super().__init__(law.mean / amplitude)
 
     @property
+    def code(self) -> object:
+        return self.law.code
+
+    @property
     def description(self) -> str:
         return self.law.description
 

@@ -90,6 +90,14 @@ class RayChannel(Channel):
             gram[:] = adjoint(rows) @ rows
         return grams.reshape(self.batch_shape + grams.shape[1:])
 
+    def between(
+        self, rx_array: AntennaArray | None, tx_array: AntennaArray | None, origin: str = ""
+    ) -> "RayChannel":
+        """The same paths between other arrays. Here the arrays are part of the law."""
+        arrays = rx_array or self.rx_array, tx_array or self.tx_array
+        same = arrays == (self.rx_array, self.tx_array)
+        return self if same else RayChannel(*arrays, **self.parts())
+
     def _paths(self) -> Array:
         """Each path's matrix at one position, as (n_paths, n_rx, n_tx)."""
         arriving = self.rx_array.responses(self.aoa, self.zoa)

@@ -61,6 +61,10 @@ class SimulatedChannel(Channel):
         self._set_power(np.mean([inner(pilot, pilot), inner(other, other)], axis=(0, 1)))
 
     @property
+    def code(self) -> object:
+        return inspect.unwrap(self.draw)
+
+    @property
     def description(self) -> str:
         return f"simulated by {_name(self.draw)}"
 

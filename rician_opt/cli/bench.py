@@ -16,7 +16,7 @@ def bench(
     names: Annotated[
         list[str] | None,
         typer.Argument(
-            help="Any of small, large, batch, sweep, saa, paper, cores, memory; or all."
+            help="Any of small, large, batch, sweep, clusters, saa, paper, cores, memory; or all."
         ),
     ] = None,
     *,

@@ -6,9 +6,13 @@ from typing import Any
 import numpy as np
 
 from rician_opt.channels import Channel
+from rician_opt.channels.antennas import AntennaArray
 from rician_opt.numerics.batches import Array, Batched
+from rician_opt.numerics.linalg import diagonal
 
 MAX_ROWS = 200
+# Beyond this size, the spectrum of a full covariance would take longer than the solve.
+MAX_DIAGONALIZED = 512
 
 
 def channel_facts(channel: Channel, sources: Mapping[str, str]) -> dict[str, Any]:
@@ -17,28 +21,41 @@ def channel_facts(channel: Channel, sources: Mapping[str, str]) -> dict[str, Any
     }
     if channel.measured:
         facts["n_samples"] = channel.measured.n_samples
-    if channel.kronecker:
-        facts["k_factor"] = channel.kronecker.k_factor
-    return {"kind": channel.kind, **facts, "sources": sources}
+    if channel.gaussian:
+        facts["k_factor"] = channel.gaussian.k_factor
+    facts |= {side: str(array) for side, array in _arrays(channel).items()}
+    return {"kind": channel.kind, "law": _title(channel), **facts, "sources": sources}
 
 
 def print_channel(channel: Channel, sources: Mapping[str, str], title: str = "Channel") -> None:
     size = f"{channel.n_rx} rx × {channel.n_tx} tx"
     if channel.batch_shape:
         size += f", a batch of {'×'.join(map(str, channel.batch_shape))}"
-    power = f"mean entry power {span(channel.entry_power)}"
-    if not (law := channel.kronecker):
-        print(f"{title}: {channel.description}, {size}, {power}")
-        return
-    print(f"{title}: {law.description}, {size}, K = {span(law.k_factor)}, {power}")
-    for role in ("mean", "rx_corr", "tx_corr"):
+    facts = [_title(channel), size, f"mean entry power {span(channel.entry_power)}"]
+    if law := channel.gaussian:
+        facts.insert(2, f"K = {span(law.k_factor)}")
+    print(f"{title}: {', '.join(facts)}")
+    lines = {side: str(array) for side, array in _arrays(channel).items()}
+    for role, matrix in channel.parts().items() if law else ():
         source = f" (from {sources[role]})" if sources.get(role, role) != role else ""
-        print(f"  {role:8} {_matrix(getattr(channel, role), role == 'mean')}{source}")
+        lines[role] = _matrix(matrix, role) + source
+    for name, text in lines.items():
+        print(f"  {name:{max(8, *map(len, lines))}} {text}")
+
+
+def _title(channel: Channel) -> str:
+    return f"{channel.origin} ({channel.description})" if channel.origin else channel.description
+
+
+def _arrays(channel: Channel) -> dict[str, AntennaArray]:
+    return {side: array for side in ("rx_array", "tx_array") if (array := getattr(channel, side))}
 
 
 def span(values: Batched) -> str:
     """One figure, or the range of a batch's."""
-    low, high = (f"{value:.4g}" for value in (np.min(values), np.max(values)))
+    low, high = (
+        f"{value:.4g}" for value in (np.fmin.reduce(values, None), np.fmax.reduce(values, None))
+    )
     return low if low == high else f"{low} to {high}"
 
 
@@ -46,11 +63,15 @@ def position(index: tuple[int, ...]) -> str:
     return ",".join(map(str, index))
 
 
-def _matrix(a: Array, is_mean: bool) -> str:
+def _matrix(a: Array, role: str) -> str:
+    is_mean = role in ("mean", "h")
     if not a.any():
         return "zero"
     if not is_mean and np.array_equal(a, np.broadcast_to(np.eye(a.shape[-1]), a.shape)):
         return "identity"
+    if role == "covariance" and a.shape[-1] > MAX_DIAGONALIZED:
+        return f"variances {span(diagonal(a))}"
     values = np.linalg.svd(a, compute_uv=False, hermitian=not is_mean)
     rank = span(np.sum(values > 1e-9 * values[..., :1], axis=-1))
+    values = np.where(values > 1e-13 * values[..., :1], values, 0)  # the rest is rounding
     return f"rank {rank}, {'singular values' if is_mean else 'eigenvalues'} {span(values)}"

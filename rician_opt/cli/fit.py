@@ -9,7 +9,7 @@ import typer
 
 from rician_opt.cli.console import print_json, print_table
 from rician_opt.cli.describe import MAX_ROWS, channel_facts, position, print_channel
-from rician_opt.cli.options import AlignPhase, FileOptions, Json, SeedOption, check_output
+from rician_opt.cli.options import AlignPhase, FileOptions, Json, Model, SeedOption, check_output
 from rician_opt.errors import InputError
 from rician_opt.evidence.fit_quality import fit_report
 from rician_opt.storage.saving import save
@@ -29,6 +29,7 @@ def fit(
     file: Annotated[Path, typer.Argument(help="Samples: .npy .npz .mat or .json")],
     *,
     reading: FileOptions,
+    model: Model = None,
     align_phase: AlignPhase = None,
     snr_db: Annotated[
         float, typer.Option(help="The receive SNR at which to compare rates.")
@@ -37,42 +38,42 @@ def fit(
     json: Json = False,
     out: Annotated[Path | None, typer.Option(help="Save the model: .npz, .mat or .json.")] = None,
 ) -> bool:
-    """Fit a Rician model to samples, and say how well it fits."""
+    """Fit a Gaussian law to samples, and say how well it fits."""
     check_output(out, file)
     channel, _, sources = reading.open(file)
     if not (measured := channel.measured):
         raise InputError(f"{file}: holds statistics, which need no fit; give it to solve")
-    report = fit_report(measured, align_phase, snr_db=snr_db, seed=seed)
-    model = report.channel
+    report = fit_report(measured, align_phase, snr_db=snr_db, seed=seed, model=model or "kronecker")
+    law = report.channel
     if out:
-        save(out, model)
+        save(out, law)
 
     figures = {
         name: getattr(report, name) for name in ("aligned", "kronecker_error", "sampling_error")
     }
-    figures["k_factor"] = model.k_factor
+    figures["k_factor"] = law.k_factor
     for name in ("model_rate", "sample_rate"):
         figures |= {
             name: getattr(report, name).value,
             f"{name}_stderr": getattr(report, name).stderr,
         }
     if json:
-        matrices = {name: getattr(model, name) for name in ("mean", "rx_corr", "tx_corr")}
+        matrices = law.parts()
         print_json(
             figures | matrices | {"snr_db": snr_db, "channel": channel_facts(measured, sources)}
         )
         return True
     print_channel(measured, sources)
-    print_channel(model, {}, title="Model")
+    print_channel(law, {}, title="Model")
     print(f"\nRates in bit/s/Hz, at equal power and a receive SNR of {snr_db:g} dB.\n")
     rows = [
         [
             position(at) or "0",
             *(format(np.asarray(figures[name])[at], form) for name, (_, form) in _COLUMNS.items()),
         ]
-        for at in islice(np.ndindex(model.batch_shape), MAX_ROWS)
+        for at in islice(np.ndindex(law.batch_shape), MAX_ROWS)
     ]
     print_table(["Channel", *(title for title, _ in _COLUMNS.values())], rows)
-    if np.size(model.k_factor) > MAX_ROWS:
+    if np.size(law.k_factor) > MAX_ROWS:
         print("... and more; --json holds them all.")
     return True

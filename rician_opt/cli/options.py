@@ -15,7 +15,7 @@ from rician_opt.files.decoding import parse_number
 from rician_opt.files.variables import DEFAULT_MAX_GIB
 from rician_opt.files.writing import SUFFIXES, check_destination
 from rician_opt.inputs import scenario
-from rician_opt.inputs.loading import Loaded, Request
+from rician_opt.inputs.request import Loaded, Request
 from rician_opt.inputs.settings import setting
 from rician_opt.numerics import validation
 from rician_opt.problems.problem import Problem
@@ -28,12 +28,25 @@ def _option(panel: str, text: str, *flags: str, metavar: str | None = None) -> A
 
 
 _FILE, _MODEL, _NOISE = "Reading files", "Channel from parameters", "Noise and power"
+_LAW, _SCATTERING = "Other laws, and antenna arrays", "Local scattering, in degrees"
+
+
+def _degrees(text: str) -> Any:
+    return _option(_SCATTERING, text, metavar="DEG")
+
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the tables.")]
 SeedOption = Annotated[int, typer.Option(help="Seed of every simulation.")]
 AlignPhase = Annotated[
     bool | None,
     typer.Option(help="Undo a random phase per packet. By default, where the samples show one."),
+]
+Model = Annotated[
+    str | None,
+    typer.Option(
+        help="The model to fit: kronecker (the default), or a full covariance.",
+        metavar="kronecker|full",
+    ),
 ]
 
 
@@ -95,12 +108,55 @@ class ChannelOptions(FileOptions):
     uplink: Annotated[bool | None, _option(_MODEL, "The terminal transmits.", "--uplink")] = None
     line_of_sight: Annotated[str | None, _option(_MODEL, "paper (the default) or rank-one.")] = None
     angle_seed: Annotated[int | None, _option(_MODEL, "Seed of the paper's random angles.")] = None
+    polarization: Annotated[
+        str | None, _option(_MODEL, "cross, for 3GPP's cross-polarised levels.", metavar="KIND")
+    ] = None
+    known: Annotated[
+        bool | None, _option(_LAW, "The matrix is H, and the transmitter knows it.", "--known")
+    ] = None
+    clustered: Annotated[
+        bool | None, _option(_LAW, "The correlations list clusters, not a batch.", "--clustered")
+    ] = None
+    channel_covariance: Annotated[
+        Path | None, _option(_LAW, "A file with the covariance of vec(H).")
+    ] = None
+    cdl: Annotated[
+        str | None, _option(_LAW, "A clustered delay line of TR 38.901.", metavar="A..E")
+    ] = None
+    rays: Annotated[Path | None, _option(_LAW, "A table of paths: power_db, aoa, aod.")] = None
+    simulator: Annotated[
+        str | None, _option(_LAW, "Your own draw(n, rng).", metavar="MODULE:NAME")
+    ] = None
+    law: Annotated[str | None, _option(_LAW, "Your own channel object.", metavar="MODULE:NAME")] = (
+        None
+    )
+    base_station: Annotated[
+        str | None, _option(_LAW, "Rows, columns and options: 2x8:cross:38.901.", metavar="ARRAY")
+    ] = None
+    terminal: Annotated[
+        str | None, _option(_LAW, "Likewise: 1x2:vh:spacing=0.4:orientation=180.", metavar="ARRAY")
+    ] = None
+    rx_spread: Annotated[float | None, _degrees("Standard deviation of arrival azimuths.")] = None
+    tx_spread: Annotated[float | None, _degrees("That of departure azimuths.")] = None
+    rx_azimuth: Annotated[float | None, _degrees("Their centre; 0 is broadside.")] = None
+    tx_azimuth: Annotated[float | None, _degrees("Likewise.")] = None
+    rx_zenith_spread: Annotated[float | None, _degrees("The same in zenith; 0 by default.")] = None
+    tx_zenith_spread: Annotated[float | None, _degrees("Likewise.")] = None
+    rx_zenith: Annotated[float | None, _degrees("Their centre; 90 is the horizon.")] = None
+    tx_zenith: Annotated[float | None, _degrees("Likewise.")] = None
+    distribution: Annotated[
+        str | None, _option(_SCATTERING, "gaussian (the default), uniform or laplace.")
+    ] = None
+
+    @property
+    def files(self) -> dict[str, Path]:
+        return {role: path for role in scenario.FILES if (path := getattr(self, role))}
 
     def load(self, path: Path | None) -> Loaded:
         given = {name: value for name, value in vars(self).items() if value is not None}
         return self.open(
             path,
-            files={name: given[name] for name in scenario.MATRICES if name in given},
+            files=self.files,
             parameters={n: setting(n, given[n]) for n in scenario.PARAMETERS if n in given},
             convention=self.convention,
         )

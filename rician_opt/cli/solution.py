@@ -22,7 +22,10 @@ SHOWN_STREAMS = 8
 
 def print_solution(problem: Problem, result: Result, figures: Mapping[str, Any]) -> None:
     print(f"\nOptimizer: {result.optimizer}, in {result.seconds:.2g} s")
-    print(f"Objective: {OBJECTIVES[result.objective_kind]}")
+    law, objective = problem.channel.gaussian, OBJECTIVES[result.objective_kind]
+    if result.objective_kind == "approximant" and law and not np.isfinite(law.k_factor).any():
+        objective = "Ī, which is the exact rate since nothing fades"
+    print(f"Objective: {objective}")
     if "held_out" in figures:
         kept = figures["held_out"]
         scored = f"the last {kept} samples, held out" if kept else "the training samples themselves"

@@ -7,13 +7,14 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from rician_opt.channels import Channel, fitting
+from rician_opt.channels import fitting
 from rician_opt.cli.console import print_json, progress_bar, say
 from rician_opt.cli.describe import channel_facts, print_channel
 from rician_opt.cli.options import (
     AlignPhase,
     ChannelOptions,
     Json,
+    Model,
     NoiseOptions,
     SeedOption,
     check_output,
@@ -41,14 +42,16 @@ PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 def solve(
     file: Annotated[
         Path | None,
-        typer.Argument(help="Statistics, samples or a scenario: .npz .npy .mat .json .toml"),
+        typer.Argument(
+            help="Statistics, samples, rays or a scenario: .npz .npy .mat .json .toml .csv"
+        ),
     ] = None,
     *,
     channel: ChannelOptions,
     noise: NoiseOptions,
     optimizer: Annotated[
         str | None,
-        typer.Option(help="A name or module:Class. By default newton, or saa for samples."),
+        typer.Option(help="A name or module:Class. By default newton, or saa for a law with no Ī."),
     ] = None,
     settings: Annotated[
         list[str] | None,
@@ -64,6 +67,7 @@ def solve(
         float, typer.Option(help="The last share of measured samples, kept for scoring; or 0.")
     ] = 0.5,
     fit: Annotated[bool, typer.Option("--fit", help="Solve the samples' fitted model.")] = False,
+    model: Model = None,
     align_phase: AlignPhase = None,
     seed: SeedOption = 0,
     json: Json = False,
@@ -71,12 +75,12 @@ def solve(
     plot: Annotated[Path | None, typer.Option(help="Draw the result: .png, .pdf or .svg.")] = None,
 ) -> bool:
     """Find the best transmit covariance for a channel."""
-    check_output(out, file, channel.mean, channel.rx_corr, channel.tx_corr)
+    check_output(out, file, *channel.files.values())
     check_output(plot, suffixes=PLOT_SUFFIXES)
     validation.count("--seed", seed, least=0)
     loaded = channel.load(file)
     whole = noise.problem(loaded.channel, loaded.settings)
-    training, scoring = _divide(loaded.channel, holdout, fit, align_phase)
+    training, scoring = fitting.divide(loaded.channel, holdout, fit, model, align_phase)
     problem, judged = whole.with_channel(training), whole.with_channel(scoring)
     name = optimizer or loaded.settings.get("optimizer") or registry.default_optimizer(problem)
     result = registry.solve(problem, _optimizer(name, settings or [], seed))
@@ -91,7 +95,7 @@ def solve(
     if plot:
         from rician_opt.reports.solution import plot_solution
 
-        plot_solution(plot, result, figures)
+        plot_solution(plot, loaded.channel, result, figures)
     if out:
         write(out, "result", result_variables(result) | figures)
     if result.message:
@@ -104,18 +108,6 @@ def solve(
         print_channel(loaded.channel, loaded.sources)
         print_solution(problem, result, figures)
     return finished
-
-
-def _divide(
-    channel: Channel, holdout: float, fit: bool, align_phase: bool | None
-) -> tuple[Channel, Channel]:
-    """The channel to optimise on, and the one to score on."""
-    if not (measured := channel.measured):
-        if fit:
-            raise InputError("--fit needs samples, and this channel is already a model")
-        return channel, channel
-    training, scoring = measured.split(holdout) if holdout else (measured, measured)
-    return fitting.fit(training, align_phase) if fit else training, scoring
 
 
 def _optimizer(name: str, entries: list[str], seed: int) -> Optimizer:

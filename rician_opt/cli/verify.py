@@ -12,7 +12,7 @@ from rician_opt.cli.describe import print_channel, span
 from rician_opt.cli.options import ChannelOptions, Json, NoiseOptions, SeedOption
 from rician_opt.evidence import verification
 from rician_opt.evidence.checks import Check
-from rician_opt.inputs.loading import load_matrix
+from rician_opt.inputs.matrices import load_matrix
 
 
 def verify(

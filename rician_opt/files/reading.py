@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 from rician_opt.errors import InputError
 from rician_opt.files import documents, matlab, numpy_files
+from rician_opt.files.columns import parse_columns
 from rician_opt.files.decoding import decode
 from rician_opt.files.octave_text import read_octave_text
 from rician_opt.files.text import parse_matrix
@@ -41,13 +42,14 @@ def about(path: PathLike) -> Iterator[None]:
         raise type(error)(message if named else f"{path}: {message}") from error.__cause__
 
 
-def read(path: PathLike, max_gib: float = DEFAULT_MAX_GIB) -> Contents:
+def read(path: PathLike, max_gib: float = DEFAULT_MAX_GIB, column: str | None = None) -> Contents:
+    """Text is one matrix, unless it has a header with `column` in it. Then it is named columns."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be a file's name, found {type(path).__name__}")
     budget = Budget(max_gib)
     with about(path):
         try:
-            return _read(Path(path), budget)
+            return _read(Path(path), budget, column)
         except (InputError, MemoryError):
             raise
         except Exception as error:  # the format libraries raise anything at all on a damaged file
@@ -68,7 +70,7 @@ def _cause(error: Exception) -> str:
     return f"truncated or damaged: {str(error)[:200] or type(error).__name__}"
 
 
-def _read(path: Path, budget: Budget) -> Contents:
+def _read(path: Path, budget: Budget, column: str | None) -> Contents:
     with path.open("rb") as stream:
         head = stream.read(520)
     suffix = path.suffix.lower()
@@ -101,4 +103,6 @@ def _read(path: Path, budget: Budget) -> Contents:
         suffix == ".mat" and not text.strip()[:1].isdigit() and text.strip()[:1] != "-"
     ):
         raise InputError(f"truncated, or not a {suffix} file: it lacks that format's header")
+    if column is not None and column in text[:10_000].lower() and (table := parse_columns(text)):
+        return Contents(table, "text")
     return Contents({UNNAMED: parse_matrix(text, str(path))}, "text")

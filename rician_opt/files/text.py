@@ -10,37 +10,29 @@ from rician_opt.errors import InputError, note
 from rician_opt.files.decoding import parse_number, plain
 from rician_opt.numerics.batches import Array
 
-_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "?", "#num!", "#value!", "#div/0!"}
+MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "?", "#num!", "#value!", "#div/0!"}
 _INDEX_NAMES = {"", "#", "id", "idx", "index", "no", "nr", "row", "rx", "antenna", "unnamed: 0"}
 # An imaginary part that stands apart from its real part, but touches its sign.
 _LOOSE_IMAGINARY = r"(?<=[0-9.]) +(?={sign}[0-9.]+(?:[eE][+-]?[0-9]+)?[ijIJ](?!\S))"
 
 
-class _Row(NamedTuple):
+class Row(NamedTuple):
     line: int
     cells: list[str]
 
 
 def parse_matrix(text: str, source: str = "the text") -> Array:
     """The matrix in `text`. A title, a header row and an index column are skipped, with a note."""
-    lines = _lines(text)
-    if not any(re.search("[0-9]", line) for _, line in lines):
-        raise InputError("holds no numbers")
-    rows = _trim(padded := _split(lines))
+    rows = _trim(padded := _padded_rows(text))
     start = next((i for i, row in enumerate(rows) if _is_data(row, len(rows[-1].cells))), None)
     if start is None:
         raise InputError(f"line {rows[-1].line}: {rows[-1].cells[0][:40]!r} is not a number")
     heading, body = rows[:start], rows[start:]
-    for row in body:
-        if len(row.cells) != len(body[0].cells):
-            raise InputError(
-                f"line {row.line} has {len(row.cells)} entries, but line {body[0].line} has "
-                f"{len(body[0].cells)}"
-            )
+    check_even(body)
     skipped = [f"line {row.line}" for row in heading]
     if _has_index(heading[-1].cells if heading else None, body):
         _refuse_disorder([row.cells[0] for row in body], "rows")
-        body = [_Row(row.line, row.cells[1:]) for row in body]
+        body = [Row(row.line, row.cells[1:]) for row in body]
         skipped.append("the first column")
     if heading:
         _refuse_disorder(heading[-1].cells[-len(body[0].cells) :], "columns")
@@ -55,6 +47,35 @@ def parse_matrix(text: str, source: str = "the text") -> Array:
         size = "×".join(map(str, matrix.shape))
         note(f"{source}: skipped {' and '.join(skipped)}, and read a {size} matrix")
     return matrix
+
+
+def rows_of(text: str) -> list[Row]:
+    return _trim(_padded_rows(text))
+
+
+def check_even(rows: list[Row]) -> None:
+    for row in rows:
+        if len(row.cells) != len(rows[0].cells):
+            raise InputError(
+                f"line {row.line} has {len(row.cells)} entries, but line {rows[0].line} has "
+                f"{len(rows[0].cells)}"
+            )
+
+
+def check_decimal_mark(cells: list[tuple[int, str]]) -> None:
+    comma, point = (next(((n, c) for n, c in cells if mark in c), None) for mark in ",.")
+    if comma and point:
+        raise InputError(
+            f"line {comma[0]} has {comma[1]!r} and line {point[0]} has {point[1]!r}; "
+            "use one decimal mark, and no mark for thousands"
+        )
+
+
+def _padded_rows(text: str) -> list[Row]:
+    lines = _lines(text)
+    if not any(re.search("[0-9]", line) for _, line in lines):
+        raise InputError("holds no numbers")
+    return _split(lines)
 
 
 def _lines(text: str) -> list[tuple[int, str]]:
@@ -76,22 +97,22 @@ def _lines(text: str) -> list[tuple[int, str]]:
     return [(number, line) for number, line in lines if line.strip(' \t,;|"')]
 
 
-def _split(lines: list[tuple[int, str]]) -> list[_Row]:
+def _split(lines: list[tuple[int, str]]) -> list[Row]:
     """Cells, by the delimiter under which the most of them are numbers."""
     last = re.sub(r'"[^"]*"', "", lines[-1][1])
     if len(last.split()) == 1:  # one column, or a last row that was cut short
         last = "".join(line for _, line in lines if len(line.split()) == 1)
     readings = [
-        [_Row(n, _delimited(line, delimiter)) for n, line in lines]
+        [Row(n, _delimited(line, delimiter)) for n, line in lines]
         for delimiter in ";\t|,"
         if delimiter in last
     ]
     apart, together = (
-        [_Row(n, _spaced(line, sign)) for n, line in lines] for sign in (r"\+", "[+-]")
+        [Row(n, _spaced(line, sign)) for n, line in lines] for sign in (r"\+", "[+-]")
     )
 
-    def failures(rows: list[_Row]) -> int:
-        return sum(_value(cell) is None for row in rows for cell in row.cells if cell)
+    def failures(rows: list[Row]) -> int:
+        return sum(cell_value(cell) is None for row in rows for cell in row.cells if cell)
 
     best = min([*readings, apart], key=lambda rows: failures(rows[-1:]))
     if best is not apart or apart == together:
@@ -119,18 +140,18 @@ def _spaced(line: str, sign: str) -> list[str]:
     return re.sub(_LOOSE_IMAGINARY.format(sign=sign), "", line).split()
 
 
-def _is_even(rows: list[_Row]) -> bool:
-    return len({len(row.cells) for row in rows if _value(row.cells[-1]) is not None}) == 1
+def _is_even(rows: list[Row]) -> bool:
+    return len({len(row.cells) for row in rows if cell_value(row.cells[-1]) is not None}) == 1
 
 
-def _trim(rows: list[_Row]) -> list[_Row]:
+def _trim(rows: list[Row]) -> list[Row]:
     """Without the empty cells that a spreadsheet leaves around a table."""
     margin = min(next((i for i, cell in enumerate(row.cells) if cell), 0) for row in rows)
     width = max(i + 1 for row in rows for i, cell in enumerate(row.cells) if cell)
-    return [_Row(row.line, row.cells[margin:width]) for row in rows]
+    return [Row(row.line, row.cells[margin:width]) for row in rows]
 
 
-def _is_data(row: _Row, width: int) -> bool:
+def _is_data(row: Row, width: int) -> bool:
     """Whether a row is meant as entries, even with a typing error: it must not pass as a title."""
     cells = row.cells
     if len(cells) > 1 and cells[0].lower() in _INDEX_NAMES and _is_numbering(cells[1:]):
@@ -138,18 +159,18 @@ def _is_data(row: _Row, width: int) -> bool:
     filled = [cell for cell in cells if cell]
     if re.fullmatch(r"[-+(.]*[0-9][-+0-9.,;|eij()\s]*", " ".join(filled).lower()):
         return True
-    numbers = sum(_value(cell) is not None or cell.lower() in _MISSING for cell in filled)
+    numbers = sum(cell_value(cell) is not None or cell.lower() in MISSING for cell in filled)
     if len(cells) == width and len(filled) >= width - 1:
         return numbers > 0 or all(re.match(r"[-+(.]*[0-9]", cell) for cell in filled)
     return 2 * numbers > len(filled)
 
 
-def _has_index(header: list[str] | None, body: list[_Row]) -> bool:
+def _has_index(header: list[str] | None, body: list[Row]) -> bool:
     first = [row.cells[0] for row in body]
     if len(body[0].cells) < 2:
         return False
     if all(
-        cell[:1].isalpha() and _value(cell) is None and cell.lower() not in _MISSING
+        cell[:1].isalpha() and cell_value(cell) is None and cell.lower() not in MISSING
         for cell in first
     ):
         return True
@@ -186,22 +207,17 @@ def _refuse_disorder(labels: list[str], what: str) -> None:
         )
 
 
-def _value(cell: str) -> complex | None:
+def cell_value(cell: str) -> complex | None:
     return parse_number(cell.replace(",", "."))
 
 
-def _values(body: list[_Row]) -> Array:
+def _values(body: list[Row]) -> Array:
     cells = [(row.line, cell) for row in body for cell in row.cells]
-    comma, point = (next(((n, c) for n, c in cells if mark in c), None) for mark in ",.")
-    values = [_value(cell) for _, cell in cells]
+    values = [cell_value(cell) for _, cell in cells]
     for (line, cell), value in zip(cells, values, strict=True):
         if value is None:
             raise InputError(
                 f"line {line}: {repr(cell[:40]) if cell else 'an empty cell'} is not a number"
             )
-    if comma and point:
-        raise InputError(
-            f"line {comma[0]} has {comma[1]!r} and line {point[0]} has {point[1]!r}; "
-            "use one decimal mark, and no mark for thousands"
-        )
+    check_decimal_mark(cells)
     return np.array(values, complex).reshape(len(body), -1)

@@ -15,7 +15,8 @@ from rician_opt.files.documents import to_json
 from rician_opt.files.reading import PathLike
 from rician_opt.files.variables import Variables
 
-FORMAT_VERSION = 1
+# A file carries the oldest version that can hold it, so that earlier releases open what they can.
+FORMAT_VERSION, NEWEST_VERSION = 1, 2
 SUFFIXES = (".npz", ".mat", ".json")
 # The array sizes in a v5 file are 32-bit.
 _MAX_MAT_BYTES = 2**31 - 2**10
@@ -57,10 +58,10 @@ def check_destination(path: PathLike, suffixes: tuple[str, ...] = SUFFIXES) -> N
         raise InputError(f"{path}: exists, and is not a file")
 
 
-def write(path: PathLike, kind: str, variables: Variables) -> None:
+def write(path: PathLike, kind: str, variables: Variables, version: int = FORMAT_VERSION) -> None:
     """Save arrays, numbers and strings as a "rician-opt <kind>" file."""
     check_destination(path)
-    marked = {"format": f"rician-opt {kind}", "format_version": FORMAT_VERSION, **variables}
+    marked = {"format": f"rician-opt {kind}", "format_version": version, **variables}
     suffix = Path(path).suffix.lower()
     with atomic(path) as stream:
         if suffix == ".npz":
@@ -93,10 +94,10 @@ def check_version(version: object) -> None:
     found = np.asarray(None if isinstance(version, list) else version)
     if found.size != 1 or found.dtype.kind not in "iuf" or found.item() < 1:
         raise InputError("its format_version is missing or damaged")
-    if found.item() > FORMAT_VERSION:
+    if found.item() > NEWEST_VERSION:
         raise InputError(
             f"it has format version {found.item():g}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade rician-opt"
+            f"{NEWEST_VERSION}. Upgrade rician-opt"
         )
 
 

@@ -31,8 +31,9 @@ def _assume(name: str, h: Array, family: str) -> str:
     found = f"{name} is {describe(h)}"
     if h.ndim < 3:
         raise InputError(
-            f"{found}, which is too few axes for samples. If it is the line of sight or a known "
-            f"channel, use --var mean={name}; otherwise name its axes with --axes"
+            f"{found}, which is too few axes for samples. If it is a known channel, say --known; "
+            f"if it is a line of sight with scattering around it, use --var mean={name}; "
+            "otherwise name its axes with --axes"
         )
     if h.ndim > 3:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Which of a file's variables is the mean, a correlation, the samples or a covariance."""
+"""Which of a file's variables is the mean, a correlation, the samples, and so on."""
 
 from collections.abc import Mapping
 
@@ -6,15 +6,25 @@ import numpy as np
 
 from rician_opt.errors import InputError, note, unknown
 from rician_opt.files.variables import Variables, describe, is_numeric, listing
-from rician_opt.inputs.scenario import MATRICES
+from rician_opt.inputs.kronecker import MATRICES
+from rician_opt.inputs.scenario import FULL
 
 # Compared in lower case, without underscores.
 ALIASES = {
     "mean": ("mean", "a", "hm", "hlos", "hmean", "hbar"),
     "rx_corr": ("rxcorr", "r", "rr", "rrx"),
     "tx_corr": ("txcorr", "t", "rt", "rtx"),
+    FULL: ("channelcovariance", "fullcovariance", "fullcorr", "rfull", "rspat"),
     "samples": ("samples", "h", "csi"),
     "covariance": ("covariance", "q"),
+    # The columns of a table of rays.
+    "power": ("power", "pathpower"),
+    "power_db": ("powerdb", "pathpowerdb", "gaindb", "pathgaindb"),
+    "aoa": ("aoa", "aoaaz"),
+    "aod": ("aod", "aodaz"),
+    "zoa": ("zoa",),
+    "zod": ("zod",),
+    "position": ("position", "pos", "user", "ue", "userid", "positionid"),
 }
 # Maps a role to its default on purpose.
 NONE = "none"
@@ -47,13 +57,17 @@ def find(variables: Variables, role: str, names: Mapping[str, str]) -> str | Non
 
 
 def assign(variables: Variables, names: Mapping[str, str]) -> dict[str, str]:
-    """The variables that make the channel: the samples, or some of the three statistics."""
+    """The variables that make the channel: the samples, or some of the statistics."""
     chosen = {role for role, name in names.items() if name.lower() != NONE}
     if "samples" in chosen:
         return {"samples": _named(variables, names["samples"])}
     roles = {role: name for role in MATRICES if (name := find(variables, role, names))}
-    samples = None if chosen & set(MATRICES) else find(variables, "samples", names)
+    samples = None if chosen & {*MATRICES, FULL} else find(variables, "samples", names)
     if samples is None or (np.size(variables[samples]) == 1 and roles):
+        # Beside two correlations, a full covariance is only their product.
+        sought = FULL in chosen or not {*roles, *names} & {"rx_corr", "tx_corr"}
+        if sought and (name := find(variables, FULL, names)):
+            roles[FULL] = name
         stacks = [name for name, value in variables.items() if is_numeric(value) and value.ndim > 2]
         if not roles and len(stacks) == 1 and not find(variables, "covariance", names):
             return {"samples": stacks[0]}
@@ -69,6 +83,14 @@ def assign(variables: Variables, names: Mapping[str, str]) -> dict[str, str]:
     return {"samples": samples}
 
 
+def as_known(found: dict[str, str], unused: Variables) -> dict[str, str]:
+    """The roles once H is said to be known: what looked like samples, or the one matrix, is H."""
+    if "samples" in found:
+        return {"mean": found["samples"]}
+    matrices = [name for name, value in unused.items() if is_numeric(value) and value.ndim > 1]
+    return {"mean": matrices[0]} if len(matrices) == 1 and not found else found
+
+
 def account_for_unused(unused: Variables, defaulted: Mapping[str, tuple[int, int]]) -> None:
     """Speak up where a matrix is left over while a role, of the given shape, took its default."""
     leftovers = {
@@ -81,14 +103,16 @@ def account_for_unused(unused: Variables, defaulted: Mapping[str, tuple[int, int
         shape = np.shape(value)
         fits = [r for r, core in defaulted.items() if {core, core[::-1]} & {shape[-2:], shape[:2]}]
         if fits:
+            fits.sort(key=lambda role: role.endswith(f"_{leaf(name)}"))
             raise InputError(
                 f"{name} ({describe(value)}) is not used, while {' and '.join(fits)} would fall "
                 f"back on a default. Map it, as in --var {fits[-1]}={name}, or confirm with "
                 + " ".join(f"--var {role}={NONE}" for role in fits)
             )
     if leftovers and defaulted:
+        which = " and ".join(role for role in defaulted if role != FULL)
         note(
-            f"not used: {listing(leftovers)}; {' and '.join(defaulted)} took the default. "
+            f"not used: {listing(leftovers)}; {which} took the default. "
             "Map a variable with --var ROLE=NAME"
         )
 

@@ -1,91 +1,171 @@
 """A channel from named settings, as flags, scenario files and studies give them."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from rician_opt.builders import kronecker
-from rician_opt.builders.levels import correlation_3gpp
-from rician_opt.channels.rician import RicianChannel
+from rician_opt.builders.cdl import cdl_channel
+from rician_opt.builders.kronecker import normalized_full_channel
+from rician_opt.builders.levels import cross_polarized_channel
+from rician_opt.channels import (
+    Channel,
+    ClusteredChannel,
+    GaussianChannel,
+    KnownChannel,
+    SimulatedChannel,
+)
+from rician_opt.channels.rays import ray_channel
 from rician_opt.errors import InputError, unknown
-from rician_opt.numerics import validation
+from rician_opt.inputs import ends as link_ends
+from rician_opt.inputs import kronecker
+from rician_opt.inputs.ends import Ends
+from rician_opt.inputs.kronecker import K_FACTORS, SHAPE_THE_MEAN
 
-MATRICES = ("mean", "rx_corr", "tx_corr")
-PARAMETERS = (
+FULL = "channel_covariance"
+MATRICES = (*kronecker.MATRICES, FULL)
+# Settings that may name a file, and those that name a user's code.
+FILES, CODE = (*MATRICES, "rays"), ("simulator", "law")
+# The parameters that a data file may hold beside its matrices. No others are looked for there,
+# since a workspace can use a name like `terminal` for anything.
+DATA_PARAMETERS = (
     "n_rx",
     "n_tx",
-    "k_factor",
-    "k_factor_db",
+    *K_FACTORS,
     "rho_rx",
     "rho_tx",
     "correlation",
     "uplink",
-    "line_of_sight",
-    "angles",
-    "rx_angle",
-    "tx_angle",
-    "angle_seed",
+    *SHAPE_THE_MEAN,
 )
-_SHAPE_THE_MEAN = ("line_of_sight", "angles", "rx_angle", "tx_angle", "angle_seed")
-# Settings that would each decide the same thing.
-_RIVALS = (
-    *((f"{side}_corr", f"rho_{side}", "correlation") for side in ("rx", "tx")),
-    *(("mean", name) for name in _SHAPE_THE_MEAN),
-    ("angles", "angle_seed"),
+PARAMETERS = (
+    *DATA_PARAMETERS,
+    *link_ends.ARRAYS,
+    *kronecker.SCATTERING,
+    "cdl",
+    "polarization",
+    "known",
+    "clustered",
+    *CODE,
 )
 
 
-def build(settings: Mapping[str, Any]) -> RicianChannel:
-    """The channel that matrices and parameters describe together.
-
-    With a Rice factor, the parts are scaled to it and to unit entry power. Without one they are
-    taken as they are, and the mean is zero unless it is given.
-    """
-    for rivals in _RIVALS:
-        if len(given := [name for name in rivals if name in settings]) > 1:
-            raise InputError(f"give only one of {' and '.join(given)}")
-    sizes = {name: settings.get(name) for name in ("n_rx", "n_tx")}
-    base = RicianChannel(*(settings.get(name) for name in MATRICES), **sizes)
-    rx_corr, tx_corr = _correlations(settings, base)
-    k_factor = {name: settings.get(name) for name in ("k_factor", "k_factor_db")}
-    if all(value is None for value in k_factor.values()):
-        for name in settings.keys() & _SHAPE_THE_MEAN:
-            raise InputError(f"{name} describes a line of sight, so give k_factor too")
-        return RicianChannel(base.mean, rx_corr, tx_corr)
-    mean = base.mean if "mean" in settings else _line_of_sight(settings, base.n_rx, base.n_tx)
-    return kronecker.normalized_channel(mean, rx_corr, tx_corr, **k_factor)
+class Law(NamedTuple):
+    title: str
+    build: Callable[[Mapping[str, Any], Ends], Channel]
+    takes: tuple[str, ...] = ()  # besides its own key, and those of the two ends
 
 
-def _correlations(settings: Mapping[str, Any], base: RicianChannel) -> tuple[Any, ...]:
-    if "correlation" in settings:
-        uplink = validation.switch("uplink", settings.get("uplink", False))
-        return correlation_3gpp(settings["correlation"], base.n_rx, base.n_tx, uplink=uplink)
-    if settings.get("uplink"):
+def build(settings: Mapping[str, Any]) -> Channel:
+    """The channel that matrices and parameters describe together."""
+    settings = in_force(settings)
+    kronecker.check_rivals(settings)
+    key = law_key(settings)
+    law = _LAWS[key] if key else Law("a Kronecker channel", kronecker.build, kronecker.KEYS)
+    ends = _ends(settings, law.title, (key or "", *law.takes))
+    return ends.applied(law.build(settings, ends))
+
+
+def adopt(channel: Channel, settings: Mapping[str, Any]) -> Channel:
+    """A channel that is whole already, under settings that can only describe its two ends."""
+    title = f"this channel ({channel.description})"
+    return _ends(in_force(settings), title, (channel.kind,)).applied(channel)
+
+
+def law_key(settings: Mapping[str, Any]) -> str | None:
+    """The setting that picks the law. With none, the law is one Kronecker product."""
+    keys = [key for key in _LAWS if key in in_force(settings)]
+    if len(keys) > 1:
+        raise InputError(f"give only one of {' and '.join(keys)}: each picks a law")
+    return keys[0] if keys else None
+
+
+def in_force(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Without the settings that only switch a law off."""
+    off = {"known": False, "clustered": False, "polarization": "single"}
+    return {k: v for k, v in settings.items() if k not in off or v != off[k]}
+
+
+def _ends(settings: Mapping[str, Any], title: str, allowed: tuple[str, ...]) -> Ends:
+    for name in settings:
+        if name not in (*allowed, *link_ends.KEYS):
+            raise InputError(f"{name} does not apply to {title}")
+    ends = Ends.of(settings)
+    if ends.uplink and not settings.keys() & {"correlation", "cdl", *link_ends.ARRAYS}:
         raise InputError(
-            "uplink says which side of a 3GPP level transmits, so give correlation too"
+            "uplink says that the terminal transmits, so give correlation, cdl or the arrays too"
         )
-    sides = (("rho_rx", base.n_rx, base.rx_corr), ("rho_tx", base.n_tx, base.tx_corr))
-    return tuple(
-        kronecker.exponential_correlation(n, kronecker.coefficient(name, settings[name]))
-        if name in settings
-        else given
-        for name, n, given in sides
+    return ends
+
+
+def _required(settings: Mapping[str, Any], law: str, *names: str) -> list[Any]:
+    if missing := [name for name in names if name not in settings]:
+        raise InputError(f"{law} needs {' and '.join(missing)} too")
+    return [settings[name] for name in names]
+
+
+def _known(settings: Mapping[str, Any], ends: Ends) -> Channel:
+    return KnownChannel(*_required(settings, "known", "mean"))
+
+
+def _clustered(settings: Mapping[str, Any], ends: Ends) -> Channel:
+    return ClusteredChannel(
+        settings.get("mean"), *_required(settings, "clustered", "rx_corr", "tx_corr")
     )
 
 
-def _line_of_sight(settings: Mapping[str, Any], n_rx: int, n_tx: int) -> np.ndarray:
-    steered = settings.keys() & {"rx_angle", "tx_angle"}
-    kind = settings.get("line_of_sight", "rank-one" if steered else "paper")
-    if kind not in ("paper", "rank-one"):
-        raise unknown("line_of_sight", kind, ("paper", "rank-one"))
-    for name in steered if kind == "paper" else settings.keys() & {"angles", "angle_seed"}:
-        raise InputError(f"{name} does not apply to a {kind} line of sight")
-    if kind == "rank-one":
-        return kronecker.rank_one_line_of_sight(
-            n_rx, n_tx, **{name: settings[name] for name in steered}
+def _full(settings: Mapping[str, Any], ends: Ends) -> Channel:
+    raw = GaussianChannel(settings.get("mean"), settings[FULL], **ends.sizes)
+    if (mean := kronecker.line_of_sight(settings, raw.mean, ends)) is None:
+        return raw
+    return normalized_full_channel(mean, raw, *(settings.get(name) for name in K_FACTORS))
+
+
+def _cross_polarized(settings: Mapping[str, Any], ends: Ends) -> Channel:
+    if settings["polarization"] != "cross":
+        raise unknown("polarization", settings["polarization"], ("single", "cross"))
+    (level,) = _required(settings, "polarization", "correlation")
+    sizes = (ends.array(side).size for side in link_ends.SIDES)
+    rayleigh = cross_polarized_channel(level, *sizes, uplink=ends.uplink)
+    channel = _full({**settings, FULL: rayleigh.covariance}, ends)
+    return channel.between(None, None, rayleigh.origin)
+
+
+def _cdl(settings: Mapping[str, Any], ends: Ends) -> Channel:
+    tx, rx = ends.array("tx"), ends.array("rx")
+    station, terminal = (rx, tx) if ends.uplink else (tx, rx)
+    return cdl_channel(settings["cdl"], station, terminal, ends.uplink)
+
+
+def _rays(settings: Mapping[str, Any], ends: Ends) -> Channel:
+    return ray_channel(ends.array("rx"), ends.array("tx"), **settings["rays"])
+
+
+def _simulated(settings: Mapping[str, Any], ends: Ends) -> Channel:
+    if not callable(draw := settings["simulator"]):
+        raise InputError(
+            f"simulator must be a function of (n, rng), found {type(draw).__name__}; "
+            "name a channel object with law"
         )
-    angles = kronecker.line_of_sight_angles(
-        n_tx, settings.get("angles"), settings.get("angle_seed", 0)
-    )
-    return kronecker.paper_line_of_sight(n_rx, angles)
+    return SimulatedChannel(draw)
+
+
+def _own(settings: Mapping[str, Any], ends: Ends) -> Channel:
+    if not isinstance(channel := settings["law"], Channel):
+        raise InputError(
+            f"law must be a channel object, found {type(channel).__name__}. Build one in the "
+            "module and name that, or name a function of (n, rng) with simulator"
+        )
+    return channel
+
+
+_RICE = ("mean", *K_FACTORS, *SHAPE_THE_MEAN)
+_LAWS = {
+    "known": Law("a known channel", _known, ("mean",)),
+    "clustered": Law("a clustered channel", _clustered, kronecker.MATRICES),
+    FULL: Law("a channel with a full covariance", _full, _RICE),
+    "polarization": Law("a cross-polarised level", _cross_polarized, ("correlation", *_RICE)),
+    "cdl": Law("a CDL channel", _cdl),
+    "rays": Law("a table of rays", _rays),
+    "simulator": Law("a simulator", _simulated),
+    "law": Law("a user's own law", _own),
+}
+LAW_KEYS = tuple(_LAWS)

@@ -1,22 +1,34 @@
 """The single numbers and words that a file can hold beside its matrices."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
-from rician_opt.errors import InputError, unknown
+from rician_opt.errors import InputError, note, unknown
 from rician_opt.files.decoding import parse_number
 from rician_opt.files.variables import Unreadable, Variables, is_numeric
 from rician_opt.files.writing import check_version
 from rician_opt.inputs.roles import leaf
-from rician_opt.inputs.scenario import MATRICES, PARAMETERS
+from rician_opt.inputs.scenario import CODE, DATA_PARAMETERS, MATRICES, PARAMETERS
 from rician_opt.numerics import validation
 
-_WORDS = ("correlation", "line_of_sight", "convention", "optimizer", "title")
+_WORDS = (
+    "correlation",
+    "line_of_sight",
+    "convention",
+    "optimizer",
+    "title",
+    "cdl",
+    "polarization",
+    "distribution",
+    "rays",
+)
+_SWITCHES = ("uplink", "known", "clustered")
 PROBLEM_SETTINGS = ("snr_db", "noise_variance", "power")
 KNOWN = (
     *PARAMETERS,
+    "rays",
     *PROBLEM_SETTINGS,
     "convention",
     "axes",
@@ -27,21 +39,34 @@ KNOWN = (
 
 
 def take_settings(
-    variables: Variables, used: Iterable[str], strict: bool
+    variables: Variables, used: Collection[str], family: str
 ) -> tuple[dict[str, Any], Variables]:
-    """The known settings, and the variables left over. If `strict`, none may be left."""
+    """The known settings, and the variables left over. In TOML none may be left."""
+    strict, ignored = family == "toml", _ignored_keys(family, used)
     settings: dict[str, Any] = {}
     unused = {name: value for name, value in variables.items() if name not in used}
     for name in list(unused):
         key = "k_factor" if leaf(name) == "k" and np.size(unused[name]) == 1 else leaf(name)
         if key in settings:
             raise InputError(f"{key} is given twice")
-        if key in KNOWN and (strict or _is_setting(key, unused[name])):
+        if key in ignored:
+            if _is_setting(key, unused[name]):
+                note(f"{name} is not read from such a file. Give it as a flag, or in TOML")
+        elif key in KNOWN and (strict or _is_setting(key, unused[name])):
             settings[key] = setting(key, unused.pop(name))
         elif strict and np.ndim(unused[name]) < 2:
             raise unknown("key", name.rpartition(".")[2], (*MATRICES, *KNOWN))
     check_version(settings.pop("format_version", 1))
     return settings, unused
+
+
+def _ignored_keys(family: str, used: Collection[str]) -> set[str]:
+    """A data file holds few settings. JSON with no matrix is a scenario, but names no code."""
+    if family == "toml":
+        return set()
+    return (
+        set(CODE) if family == "json" and not used else {*PARAMETERS, "rays"} - {*DATA_PARAMETERS}
+    )
 
 
 def _is_setting(key: str, value: Any) -> bool:
@@ -67,7 +92,7 @@ def setting(name: str, value: Any) -> Any:
         if not isinstance(value, str):
             raise InputError(f"{name} must be text, found {str(value)[:40]}")
         return value
-    if name == "uplink":
+    if name in _SWITCHES:
         return validation.switch(
             name, bool(value) if np.ndim(value) == 0 and value in (0, 1) else value
         )

@@ -1,12 +1,8 @@
 """Optimizers by name: the built-in ones, those installed by entry point, and `solve`."""
 
-import importlib
 import inspect
-import operator
-import sys
 from functools import cache
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from rician_opt.errors import InputError, unknown
@@ -18,6 +14,7 @@ from rician_opt.optimizers.newton import NewtonWaterfilling
 from rician_opt.optimizers.result import Result
 from rician_opt.optimizers.saa import SampleAverage
 from rician_opt.problems.problem import Problem, check_problem
+from rician_opt.runtime.importing import import_named
 
 ENTRY_POINT_GROUP = "rician_opt.optimizers"
 
@@ -92,27 +89,8 @@ def optimizer_class(name: str | type[Optimizer], *search: Path) -> type[Optimize
     target = name if ":" in name else _installed().get(name)
     if target is None:
         raise unknown("optimizer", name, available_optimizers())
-    module, _, attribute = target.partition(":")
-    try:
-        found = operator.attrgetter(attribute)(_import(module, search if ":" in name else ()))
-    except Exception as error:  # a user's module can raise anything as it is imported
-        raise InputError(
-            f"optimizer {name!r} cannot be loaded: {type(error).__name__}: {error}"
-        ) from error
+    found = import_named(f"optimizer {name!r}", target, search if ":" in name else ())
     return _optimizer_class(found, f"optimizer {name!r}")
-
-
-def _import(module: str, search: tuple[Path, ...]) -> ModuleType:
-    if not search:
-        return importlib.import_module(module)
-    sys.path.extend(str(folder) for folder in search if str(folder) not in sys.path)
-    importlib.invalidate_caches()
-    # Bytecode is stamped to the second, so it could outlive a quick edit of the user's file.
-    before, sys.dont_write_bytecode = sys.dont_write_bytecode, True
-    try:
-        return importlib.import_module(module.removesuffix(".py"))
-    finally:
-        sys.dont_write_bytecode = before
 
 
 def _optimizer_class(candidate: object, what: str) -> type[Optimizer]:

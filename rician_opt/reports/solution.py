@@ -8,23 +8,46 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from rician_opt.channels import Channel
 from rician_opt.optimizers.result import Result
+from rician_opt.reports.beams import draw_beams
 from rician_opt.reports.style import new_figure, save_figure, series, styled
 
-MAX_CURVES = 8
+MAX_CURVES, MAX_BEAMS = 8, 3
 
 
-def plot_solution(path: Path, result: Result, figures: Mapping[str, Any]) -> None:
+def plot_solution(path: Path, channel: Channel, result: Result, figures: Mapping[str, Any]) -> None:
+    """Where the transmitter's array is known, a second row shows the beam pattern."""
+    array = channel.tx_array
     with styled():
-        figure = new_figure(8.4, 3.4)
-        left, right = figure.subplots(1, 2)
+        figure = new_figure(8.4, 7 if array else 3.4)
+        rows = figure.subfigures(2 if array else 1, squeeze=False)[:, 0]
+        left, right = rows[0].subplots(1, 2)
+        if array:
+            draw_beams(rows[1], array, _beams(channel, result, figures))
         powers = result.stream_powers / np.asarray(figures["power"])[..., None]
+        # A channel that carries nothing has no streams to show.
+        powers[np.broadcast_to(channel.entry_power == 0, powers.shape[:-1])] = np.nan
+        powers = powers[..., (powers > 0).any(axis=tuple(range(powers.ndim - 1)))]
         if np.ndim(result.objective):
             _batch(left, right, powers.reshape(-1, powers.shape[-1]), result.optimizer, figures)
         else:
             _single(left, right, powers, result, figures)
         left.set(ylabel="Share of the power", ylim=(0, None), title="Power per stream")
         save_figure(figure, path)
+
+
+def _beams(channel: Channel, result: Result, figures: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """The covariances to draw, by label: of a batch, a few that carry something, spread evenly."""
+    if not np.ndim(result.objective):
+        return {result.optimizer: result.covariance}
+    live, beams = np.argwhere(result.objective), {}
+    for at in map(tuple, live[np.linspace(0, len(live) - 1, MAX_BEAMS).round().astype(int)]):
+        words = [f"{figures['snr_db'][at]:g} dB"] if np.ptp(figures["snr_db"]) else []
+        if own := at[len(at) - len(channel.batch_shape) :]:
+            words.append(f"channel {','.join(map(str, own))}")
+        beams[", ".join(words) or result.optimizer] = result.covariance[at]
+    return beams
 
 
 def _single(

@@ -111,7 +111,7 @@ def rates(results: StudyResults) -> Table:
 
 
 def verification(results: StudyResults) -> Table:
-    names = {"approximant": "Ī", "true": "its training samples"}
+    names = {"approximant": "Ī", "true": "the true rate"}
     rows = [
         [
             label,
@@ -135,7 +135,8 @@ def verification(results: StudyResults) -> Table:
     ]
     caption = (
         "Every scored covariance is feasible. An optimizer that maximises a sample average is "
-        "not meant to be optimal for Ī; its own gap is what certifies it."
+        "not meant to be optimal for Ī; its own gap is what certifies it. For measured samples, "
+        "the true rate is that on the training part."
     )
     return Table("verification", caption, header, rows, "lrrlrr")
 

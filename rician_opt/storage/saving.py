@@ -1,6 +1,6 @@
 """Writing a channel or a result."""
 
-from rician_opt.channels import Channel
+from rician_opt.channels import Channel, saved
 from rician_opt.errors import InputError
 from rician_opt.files.reading import PathLike
 from rician_opt.files.writing import write
@@ -9,9 +9,13 @@ from rician_opt.storage.results import result_variables
 
 
 def save(path: PathLike, item: Channel | Result) -> None:
-    """Write a channel or a result to .npz, .mat or .json. It reads back exactly."""
+    """Write a channel or a result to .npz, .mat or .json. It reads back exactly.
+
+    A `SimulatedChannel` is code, and is refused.
+    """
     if isinstance(item, Channel):
-        write(path, "channel", item.parts())
+        variables = saved.to_variables(item)
+        write(path, "channel", variables, version=2 if saved.KIND in variables else 1)
     elif isinstance(item, Result):
         write(path, "result", result_variables(item))
     else:

@@ -1,36 +1,43 @@
 """The cases of a study: a problem to train on, one to score on, and a seed."""
 
 import hashlib
+import pickle
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rician_opt.channels import Channel
-from rician_opt.channels.fitting import fit
+from rician_opt.channels.fitting import divide
 from rician_opt.errors import InputError
 from rician_opt.files.documents import to_array
 from rician_opt.files.variables import Unreadable
 from rician_opt.inputs import scenario
-from rician_opt.inputs.loading import Request
+from rician_opt.inputs.kronecker import SCATTERING
+from rician_opt.inputs.request import Request
 from rician_opt.inputs.settings import setting
 from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array
 from rician_opt.problems.problem import Problem
-from rician_opt.studies.fingerprint import digest, file_digest
+from rician_opt.studies import shipping
+from rician_opt.studies.fingerprint import LIBRARY, digest, file_digest
 
 _READING = ("names", "convention", "axes", "pool", "drop_invalid", "normalize", "max_gib")
 _SWITCHES = ("pool", "drop_invalid", "normalize", "fit", "align_phase")
 CHANNEL_KEYS = (
     "n",
     *scenario.PARAMETERS,
-    *scenario.MATRICES,
+    *scenario.FILES,
     "file",
     *_READING,
     "index",
     "holdout",
     "fit",
+    "model",
     "align_phase",
 )
 
@@ -41,21 +48,37 @@ class Case:
 
     axes: dict[str, Any]
     repeat: int
-    problem: Problem
-    judged: Problem
+    channels: bytes  # the one to train on and the one to score on, packed
+    levels: dict[str, float]  # the problem's noise and power
     identity: str
+
+    @cached_property
+    def _problems(self) -> list[Problem]:
+        # A worker unpacks the channels only once it can import a user's modules.
+        return [Problem(channel, **self.levels) for channel in pickle.loads(self.channels)]
+
+    @property
+    def problem(self) -> Problem:
+        return self._problems[0]
+
+    @property
+    def judged(self) -> Problem:
+        return self._problems[1]
 
     def seed(self, purpose: str) -> int:
         return int(digest(self.identity, purpose), 16) % 2**63
 
 
-def build_channel(
-    settings: Mapping[str, Any], folder: Path, seed: int
-) -> tuple[Channel, Channel, str]:
-    """The channel to train on, the one to score on, and a digest of both."""
+class Built(NamedTuple):
+    training: Channel
+    packed: bytes  # that channel, and the one to score on
+    identity: str
+
+
+def build_channel(settings: Mapping[str, Any], folder: Path, seed: int) -> Built:
     for name in settings.keys() & _SWITCHES:
         validation.switch(name, settings[name])
-    for name in settings.keys() & {"file", "convention", "axes"}:
+    for name in settings.keys() & {"file", "rays", "convention", "axes"}:
         if not isinstance(settings[name], str | Path):
             raise InputError(f"{name} must be text, found {settings[name]!r}")
     names = settings.get("names", {})
@@ -63,32 +86,51 @@ def build_channel(
         raise InputError('names must be a table, as in { mean = "H0" }')
     files = {
         name: folder / settings[name]
-        for name in ("file", *scenario.MATRICES)
+        for name in ("file", *scenario.FILES)
         if isinstance(settings.get(name), str | Path)
     }
-    request = Request(
-        files.get("file"),
-        {role: path for role, path in files.items() if role != "file"},
-        _parameters(settings, files, seed),
-        **{name: settings[name] for name in _READING if name in settings},
-    )
-    channel = _single(request.open().channel, settings.get("index"))
-    # A file is known by what was read from it, so moving it changes nothing and editing it does.
-    content = (
-        [_content(channel)] if "file" in files else [file_digest(path) for path in files.values()]
-    )
-    identity = digest({k: v for k, v in settings.items() if k not in files}, content)
+    named = next((settings[key] for key in scenario.CODE if key in settings), None)
+    with shipping.fresh_import(named, (folder, Path.cwd())):
+        request = Request(
+            files.get("file"),
+            {role: path for role, path in files.items() if role != "file"},
+            _parameters(settings, files, seed),
+            **{name: settings[name] for name in _READING if name in settings},
+        )
+        channel = _single(request.open().channel, settings.get("index"))
+        modules = _users_modules(channel.code)
+        sources = shipping.source_files(modules)
+        training, scoring = _divided(channel, settings)
+        packed = shipping.pack((training, scoring), "the channel", sources)
 
-    if not (measured := channel.measured):
-        for name in settings.keys() & {"holdout", "fit", "align_phase"}:
+    # A file is known by what was read from it, so moving it changes nothing and editing it does.
+    content = [_content(channel)] if "file" in files else list(map(file_digest, files.values()))
+    if modules or named is not None:
+        # Code is known by its source and by its draws, which show the data that it reads too.
+        content += [*map(file_digest, sources.values()), _hashed(channel.sample(8, seed=0))]
+    plain = {k: v for k, v in settings.items() if k not in (*files, *scenario.CODE)}
+    return Built(training, packed, digest(plain, content))
+
+
+def _divided(channel: Channel, settings: Mapping[str, Any]) -> tuple[Channel, Channel]:
+    if not channel.measured:
+        for name in settings.keys() & {"holdout", "fit", "model", "align_phase"}:
             raise InputError(f"{name} applies to samples, and this channel is a model")
-        return channel, channel, identity
-    training, scoring = measured.split(settings.get("holdout", 0.5))
-    return (
-        fit(training, settings.get("align_phase")) if settings.get("fit") else training,
-        scoring,
-        identity,
-    )
+    if not (holdout := validation.number("holdout", settings.get("holdout", 0.5))):
+        raise InputError("holdout must be between 0 and 1: a study scores on unseen samples")
+    fitted, model = settings.get("fit", False), settings.get("model")
+    # With `fit` as an axis, its unfitted cases have no use for the model.
+    unused = "fit" in settings and not fitted
+    return divide(channel, holdout, fitted, None if unused else model, settings.get("align_phase"))
+
+
+def _users_modules(code: Any) -> list[str]:
+    """The modules that define a law's class or function, apart from this library's and Python's."""
+    code = getattr(code, "func", code)  # inside a functools.partial
+    owners = code.__mro__ if isinstance(code, type) else [code]
+    names = dict.fromkeys(getattr(owner, "__module__", None) or "builtins" for owner in owners)
+    ours = {LIBRARY, *sys.stdlib_module_names}
+    return [name for name in names if name.partition(".")[0] not in ours]
 
 
 def _parameters(
@@ -111,6 +153,7 @@ def _parameters(
         "angle_seed",
         "rx_angle",
         "tx_angle",
+        *SCATTERING,
     }
     if random_angles and settings.keys() & {"k_factor", "k_factor_db"}:
         parameters["angle_seed"] = seed
@@ -133,5 +176,9 @@ def _single(channel: Channel, index: Any) -> Channel:
 
 
 def _content(channel: Channel) -> str:
-    arrays = channel.parts().values()
-    return digest([(a.shape, hashlib.sha256(a.tobytes()).hexdigest()) for a in arrays])
+    arrays = [str(array) for array in (channel.rx_array, channel.tx_array) if array]
+    return digest([*((a.shape, _hashed(a)) for a in channel.parts().values()), *arrays])
+
+
+def _hashed(a: Array) -> str:
+    return hashlib.sha256(a.tobytes()).hexdigest()

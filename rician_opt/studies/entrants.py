@@ -2,17 +2,14 @@
 
 import dataclasses
 import inspect
-import pickle
-import sys
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from rician_opt.errors import InputError
 from rician_opt.optimizers.base import Optimizer
 from rician_opt.optimizers.registry import make_optimizer, optimizer_class
-from rician_opt.studies import fingerprint, grid
+from rician_opt.studies import fingerprint, grid, shipping
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,11 +58,13 @@ def _entrant(
     given = isinstance(name, Optimizer)
     if given and settings:
         raise InputError("an optimizer that is already built takes a label, but no settings")
-    with _fresh_import(name, folders) as search:
+    with shipping.fresh_import(name, folders) as search:
         optimizer = name if given else make_optimizer(optimizer_class(name, *search), **settings)
         cls = type(optimizer)
-        sources = _sources(cls)
-        packed = _pack(optimizer, list(sources))
+        sources = shipping.source_files(
+            base.__module__ for base in cls.__mro__[: cls.__mro__.index(Optimizer)]
+        )
+        packed = shipping.pack(optimizer, cls.__name__, sources)
     fields = {field.name for field in dataclasses.fields(cls)}
     seeded = (
         "seed" in fields and "seed" not in settings and (not given or vars(optimizer)["seed"] == 0)
@@ -79,72 +78,6 @@ def _entrant(
     shown = ", ".join(f"{key}={value}" for key, value in (axes if label else settings).items())
     title = label or (name if isinstance(name, str) else cls.name or cls.__name__)
     return Entrant(f"{title} ({shown})" if shown else title, axes, packed, seeded, identity)
-
-
-@contextmanager
-def _fresh_import(name: Any, folders: Sequence[Path]) -> Iterator[tuple[Path, ...]]:
-    """Let a "module:Class" beside the study be imported as it is now, and leave no trace of it."""
-    module = (
-        name.partition(":")[0].removesuffix(".py") if isinstance(name, str) and ":" in name else ""
-    )
-    valid = all(part.isidentifier() for part in module.split(".")) and not module.startswith(
-        "rician_"
-    )
-    files = ((folder, fingerprint.module_file(folder, module)) for folder in folders if valid)
-    root, path = next(((folder, path) for folder, path in files if path), (None, None))
-    if root is None or path is None:
-        yield ()
-        return
-    names, search_path = fingerprint.local_sources(root, module, path), list(sys.path)
-    hidden = {name: sys.modules.pop(name) for name in names if name in sys.modules}
-    sys.path.insert(0, str(root))
-    try:
-        yield (root,)
-    finally:
-        sys.path[:] = search_path
-        for name in names:
-            sys.modules.pop(name, None)
-        sys.modules.update(hidden)
-
-
-def _sources(cls: type) -> dict[str, Path]:
-    """The files behind a class and its bases, apart from the library's own."""
-    sources: dict[str, Path] = {}
-    for base in cls.__mro__[: cls.__mro__.index(Optimizer)]:
-        module, file = base.__module__, getattr(sys.modules.get(base.__module__), "__file__", None)
-        if not file or not Path(file).is_file():
-            return {}
-        path = Path(file).resolve()
-        root = path.parents[module.count(".") + (path.name == "__init__.py")]
-        sources |= fingerprint.local_sources(root, module, path)
-    return sources
-
-
-def _pack(optimizer: Optimizer, modules: list[str]) -> bytes:
-    """Pickle a user's own modules by value, so that a worker needs no copy of their files."""
-    import cloudpickle
-
-    loaded = [sys.modules[name] for name in modules if name in sys.modules]
-    own = [
-        module
-        for module in loaded
-        if not module.__name__.startswith("rician_") and "-packages" not in str(module.__file__)
-    ]
-    for module in own:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        return cloudpickle.dumps(optimizer)
-    except (pickle.PicklingError, TypeError):
-        pass  # something in the module cannot be pickled, so the worker must import it
-    finally:
-        for module in own:
-            cloudpickle.unregister_pickle_by_value(module)
-    try:
-        return cloudpickle.dumps(optimizer)
-    except (pickle.PicklingError, TypeError) as error:
-        raise InputError(
-            f"{type(optimizer).__name__} cannot be sent to a worker: {error}"
-        ) from error
 
 
 def _state(value: Any) -> Any:

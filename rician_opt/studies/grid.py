@@ -11,11 +11,20 @@ from rician_opt.errors import InputError, unknown
 
 MAX_POINTS = 200_000
 # Settings whose single value is itself a list, this deep.
-_DEPTH = {"angles": 1, "together": 2, "mean": 2, "rx_corr": 2, "tx_corr": 2}
+_DEPTH = {
+    "angles": 1,
+    "together": 2,
+    "mean": 2,
+    "rx_corr": 2,
+    "tx_corr": 2,
+    "channel_covariance": 2,
+}
 
 
 def axes_of(settings: Mapping[str, Any]) -> list[str]:
-    return [name for name, value in settings.items() if _depth(value) > _DEPTH.get(name, 0)]
+    clustered = {"rx_corr": 3, "tx_corr": 3} if settings.get("clustered") is True else {}
+    depths = _DEPTH | clustered
+    return [name for name, value in settings.items() if _depth(value) > depths.get(name, 0)]
 
 
 def expand(

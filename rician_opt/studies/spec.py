@@ -11,6 +11,7 @@ from rician_opt.errors import InputError, unknown
 from rician_opt.files.documents import parse_toml
 from rician_opt.files.reading import PathLike, about, read_text
 from rician_opt.files.writing import check_version
+from rician_opt.inputs.scenario import CODE
 from rician_opt.numerics import validation
 from rician_opt.problems.problem import Problem
 from rician_opt.studies import grid
@@ -104,9 +105,9 @@ def _cases(document: Mapping[str, Any], channel: Mapping[str, Any], folder: Path
     for point in points:
         seed = validation.count("seed", point.get("seed", 0), least=0)
         own = {key: point[key] for key in channel}
-        if (name := digest(own, seed)) not in channels:
+        if (name := digest(own, seed, [id(own.get(key)) for key in CODE])) not in channels:
             channels[name] = build_channel(own, folder, seed)
-        training, scoring, identity = channels[name]
+        training, packed, identity = channels[name]
         levels = {key: validation.number(key, point[key]) for key in _GRID_KEYS[1:] if key in point}
         problem = Problem(training, **levels)
         values = {axis: _shown(point[axis]) for axis in axes} | {
@@ -116,8 +117,8 @@ def _cases(document: Mapping[str, Any], channel: Mapping[str, Any], folder: Path
             Case(
                 values,
                 repeat,
-                problem,
-                problem.with_channel(scoring),
+                packed,
+                levels,
                 digest(seed, identity, levels, repeat),
             )
             for repeat in range(repeats)
@@ -141,4 +142,8 @@ def _groups(together: Any) -> list[list[str]]:
 def _shown(value: Any) -> Any:
     """An axis value as one cell of a table."""
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-    return value if isinstance(value, int | float) and abs(value) < np.inf else str(value)
+    return (
+        value
+        if isinstance(value, int | float) and abs(value) < np.inf
+        else getattr(value, "__name__", str(value))
+    )

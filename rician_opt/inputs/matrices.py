@@ -1,0 +1,47 @@
+"""One matrix from a file or a variable."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rician_opt.errors import InputError
+from rician_opt.files.reading import PathLike, about, read
+from rician_opt.files.variables import DEFAULT_MAX_GIB, Unreadable, is_numeric, listing
+from rician_opt.files.writing import restored, saved_kind
+from rician_opt.inputs import layout, roles
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array
+
+
+def load_matrix(
+    path: PathLike,
+    role: str,
+    names: Mapping[str, str] | None = None,
+    max_gib: float = DEFAULT_MAX_GIB,
+) -> Array:
+    """The one matrix in a file, or the one among several that has a name for `role`."""
+    variables, family = read(path, max_gib)
+    with about(path):
+        if ours := saved_kind(variables):
+            variables = restored(variables)
+        lone = len(variables) == 1
+        name = next(iter(variables)) if lone else roles.find(variables, role, names or {})
+        if name is None:
+            raise InputError(
+                f"holds no {role} under a usual name, but {listing(variables)}. "
+                f"Pick one with --var {role}=NAME"
+            )
+        matrix = {role: as_array(name, variables[name])}
+        ordered = layout.statistics_in_order(matrix, "saved" if ours else family, None)
+        return validation.matrix(role, ordered[role])
+
+
+def as_array(name: str, value: Any) -> Array:
+    if isinstance(value, Unreadable):
+        raise InputError(f"{name} is {value}")
+    if type(value) in (int, float) or (is_numeric(value) and value.ndim == 0):
+        return np.full((1, 1), value)
+    if not is_numeric(value):
+        raise InputError(f"{name} is not an array of numbers")
+    return value

@@ -1,0 +1,107 @@
+"""A file's variables as the arguments of `ray_channel`."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from rician_opt.channels.rays import ANGLES
+from rician_opt.errors import InputError, note
+from rician_opt.files.reading import PathLike, about, read
+from rician_opt.files.variables import Unreadable, Variables, listing
+from rician_opt.inputs import roles
+from rician_opt.inputs.settings import KNOWN
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array
+
+
+def load_table(path: PathLike, names: Mapping[str, str], max_gib: float) -> dict[str, Array]:
+    variables, family = read(path, max_gib, column="")
+    with about(path):
+        if not (found := find_table(variables, names)):
+            raise InputError(
+                f"a table of rays needs aoa, aod, and power or power_db, under those names or in "
+                f"a header row; this holds {listing(variables)}. Map one with --var aoa=NAME"
+            )
+        return table_of(variables, found, family, names)
+
+
+def find_table(variables: Variables, names: Mapping[str, str]) -> dict[str, str]:
+    """The variable for each column, or nothing if these are not a table of rays."""
+    if not (anchor := roles.find(variables, "aoa", names)):
+        return {}
+    # Only its siblings count, since a scenario's own `power` is the transmitter's.
+    own = _siblings(variables, anchor)
+    powers = ("power", "power_db") if "power" in names else ("power_db", "power")
+    power = next((role for role in powers if roles.find(own, role, names)), None)
+    if power is None or not roles.find(own, "aod", names):
+        return {}
+    found = {role: roles.find(own, role, names) for role in (power, *ANGLES, "position")}
+    # Among arrays, a variable of that name more likely holds the coordinates.
+    if (name := found["position"]) and np.shape(own[name]) != np.shape(own[anchor]):
+        found["position"] = None
+    return {role: name for role, name in found.items() if name}
+
+
+def beside_table(variables: Variables, found: Mapping[str, str]) -> Variables:
+    """The variables that are no column of the table, used or not."""
+    taken = {*found.values(), *_spare_columns(variables, found)}
+    return {name: value for name, value in variables.items() if name not in taken}
+
+
+def table_of(
+    variables: Variables, found: Mapping[str, str], family: str, names: Mapping[str, str]
+) -> dict[str, Array]:
+    """The columns as (..., n_paths)."""
+    table = {}
+    for role, name in found.items():
+        if isinstance(variables[name], Unreadable):
+            raise InputError(f"{name} is {variables[name]}")
+        column = validation.numeric(name, variables[name])
+        # MATLAB has no vectors, and a lone row or column lists the paths of one position.
+        is_vector = family == "matlab" and column.size == max(column.shape, default=1)
+        table[role] = np.asarray(column).ravel() if is_vector else column
+    spare = _spare_columns(variables, found)
+    flat = [role for role in ("zoa", "zod") if role not in {*found, *names}]
+    if spare and (flat or (family == "text" and "position" not in {*found, *names})):
+        assumed = f"{' and '.join(flat)} as 90°" if flat else "every row as a path of one position"
+        note(f"not used: {listing(spare)}; taking {assumed}. Map one with --var ROLE=NAME")
+    return _by_position(table) if "position" in table else table
+
+
+def _spare_columns(variables: Variables, found: Mapping[str, str]) -> Variables:
+    """Arrays beside the table's and shaped like them, such as delays."""
+    shape = np.shape(variables[found["aoa"]])
+    return {
+        name: value
+        for name, value in _siblings(variables, found["aoa"]).items()
+        if name not in found.values()
+        and roles.leaf(name) not in KNOWN
+        and np.shape(value) == shape != ()
+    }
+
+
+def _siblings(variables: Variables, name: str) -> Variables:
+    parent = name.rpartition(".")[0]
+    return {key: value for key, value in variables.items() if key.rpartition(".")[0] == parent}
+
+
+def _by_position(table: dict[str, Array]) -> dict[str, Array]:
+    """From a row per path to a row per position, padded with NaN."""
+    labels = validation.real("position", table.pop("position"))
+    if labels.ndim != 1 or any(column.shape != labels.shape for column in table.values()):
+        raise InputError("with position, every column must have one entry per path")
+    positions, row, counts = np.unique(labels, return_inverse=True, return_counts=True)
+    if not np.array_equal(positions, np.arange(len(positions))):
+        note(
+            f"the {len(positions)} positions, from {positions[0]:g} to {positions[-1]:g}, are "
+            "numbered from 0 in rising order"
+        )
+    order = np.argsort(row, kind="stable")
+    place = np.arange(len(row)) - np.repeat(np.cumsum(counts) - counts, counts)
+    padded = {}
+    for role, column in table.items():
+        padded[role] = np.full(
+            (len(positions), counts.max()), np.nan, np.result_type(column, float)
+        )
+        padded[role][row[order], place] = column[order]
+    return padded

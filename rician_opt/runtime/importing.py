@@ -1,0 +1,33 @@
+"""A user's own code, named as "module:attribute"."""
+
+import importlib
+import operator
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from rician_opt.errors import InputError
+
+
+def import_named(what: str, target: str, search: Sequence[Path] = ()) -> Any:
+    """The object at `target`, whose module may also lie in the folders `search`."""
+    module, _, attribute = target.partition(":")
+    try:
+        return operator.attrgetter(attribute)(_import(module, search))
+    except Exception as error:  # a user's module can raise anything as it is imported
+        raise InputError(f"{what} cannot be loaded: {type(error).__name__}: {error}") from error
+
+
+def _import(module: str, search: Sequence[Path]) -> ModuleType:
+    if not search:
+        return importlib.import_module(module)
+    sys.path.extend(str(folder) for folder in search if str(folder) not in sys.path)
+    importlib.invalidate_caches()
+    # Bytecode is stamped to the second, so it could outlive a quick edit of the user's file.
+    before, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    try:
+        return importlib.import_module(module.removesuffix(".py"))
+    finally:
+        sys.dont_write_bytecode = before
