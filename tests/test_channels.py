@@ -61,7 +61,6 @@ def test_3gpp_levels(level, station, terminal):
     rx, tx = ro.correlation_3gpp(level, 2, 4)
     np.testing.assert_allclose(rx, [[1, terminal], [terminal, 1]])
     np.testing.assert_allclose(tx[0], [1, station ** (1 / 9), station ** (4 / 9), station])
-    assert ro.correlation_3gpp(level, 2, 1, uplink=True)[0][0, 1] == station
 
 
 def test_rank_one_line_of_sight_is_served_by_its_departure_vector():

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 from helpers import gaussian, semidefinite
+from laws import LAWS
 
 import rician_opt as ro
 from rician_opt.optimizers import registry
@@ -17,6 +18,10 @@ PROBLEMS = {
     "1x1": ro.Problem(ro.RicianChannel([[1j]]), 10),
     "no scattering": ro.Problem(ro.paper_channel(2, 2, k_factor=np.inf), 10),
     "samples": ro.Problem(ro.SampledChannel(WIDE.sample(50, seed=0)), 5),
+    **{
+        law: ro.Problem(LAWS[law](np.random.default_rng(1), 2, 3).normalized(), 8, power=0.5)
+        for law in sorted(LAWS.keys() - {"rician", "samples"})
+    },
 }
 EVERY = pytest.mark.parametrize("name", ro.available_optimizers())
 
@@ -32,7 +37,7 @@ def test_a_result_describes_its_covariance(name, kind):
     try:
         result = ro.solve(problem, optimizer)
     except ro.UnsupportedProblemError as error:
-        assert kind == "samples"
+        assert kind in ("samples", "simulated", "rays")
         assert "saa" in str(error)
         return
     q = result.covariance
@@ -63,8 +68,9 @@ def test_a_batch_carries_its_axes(name):
 
 @EVERY
 @pytest.mark.parametrize("budget", [{"max_iterations": 1}, {"max_seconds": 1e-9}])
-def test_a_spent_budget_is_never_success(name, budget):
-    result = ro.solve(PROBLEMS["wide and singular"], ro.make_optimizer(name, **budget))
+@pytest.mark.parametrize("kind", ["wide and singular", "clustered"])
+def test_a_spent_budget_is_never_success(name, budget, kind):
+    result = ro.solve(PROBLEMS[kind], ro.make_optimizer(name, **budget))
     assert result.iterations == 1
     assert result.status == ("time_limit" if "max_seconds" in budget else "iteration_limit")
     assert result.gap > 1e-6

@@ -126,7 +126,7 @@ def test_an_unused_matrix_is_never_passed_over(tmp_path, name):
         ({"H": np.ones((9, 3, 2)), "T": TX}, "both samples"),
         ({"H": MEAN}, "--var mean=H"),
         ({"x": MEAN, "y": TX}, r"x \(3×2\), y \(2×2\)"),
-        ({"mean": MEAN, "format": "rician-opt channel", "format_version": 2}, "Upgrade"),
+        ({"mean": MEAN, "format": "rician-opt channel", "format_version": 3}, "Upgrade"),
     ],
 )
 def test_doubtful_contents_are_refused(tmp_path, variables, cause):

@@ -7,7 +7,7 @@ import pytest
 
 import rician_opt as ro
 from rician_opt.files.documents import parse_toml
-from rician_opt.inputs import settings
+from rician_opt.inputs import kronecker, settings
 from rician_opt.studies import cases, spec
 
 pytestmark = pytest.mark.filterwarnings("ignore::rician_opt.InputWarning")
@@ -27,13 +27,22 @@ JUNK = [
     "{ a = 1 }",
     "1979-05-27",
 ]
+# The keys of local scattering are read only beside a spread.
+SPREADS = {key: {"rx_spread": 5, "tx_spread": 5} for key in kronecker.SCATTERING}
 
 
-@pytest.mark.parametrize("key", [*settings.KNOWN, "mean", "tx_corr"])
+@pytest.mark.parametrize("key", [*settings.KNOWN, "mean", "tx_corr", "channel_covariance"])
 def test_in_a_scenario(key, tmp_path, cli):
     statuses = set()
     for value in JUNK:
-        table = {"n_rx": 1, "n_tx": 2, "k_factor": 1, "snr_db": 0, key: value}
+        table = {
+            "n_rx": 1,
+            "n_tx": 2,
+            "k_factor": 1,
+            "snr_db": 0,
+            **SPREADS.get(key, {}),
+            key: value,
+        }
         (tmp_path / "s.toml").write_text("\n".join(f"{k} = {v}" for k, v in table.items()))
         statuses.add(cli("solve", tmp_path / "s.toml", "--samples", 32, "--json").exit_code)
     assert statuses - {0} == {2}
@@ -43,7 +52,8 @@ def test_in_a_scenario(key, tmp_path, cli):
 def test_in_a_study(key, tmp_path):
     np.save(tmp_path / "h.npy", np.ones((8, 2, 2)))
     accepted = 0
-    for channel in ({"n_rx": 1, "n_tx": 2, "k_factor": 1}, {"file": str(tmp_path / "h.npy")}):
+    model = {"n_rx": 1, "n_tx": 2, "k_factor": 1} | SPREADS.get(key, {})
+    for channel in (model, {"file": str(tmp_path / "h.npy")}):
         for value in JUNK:
             study = {"optimizers": ["saa"], "snr_db": 0, "channel": dict(channel)}
             (study if key in spec.KEYS else study["channel"]).update(parse_toml(f"{key} = {value}"))

@@ -39,6 +39,8 @@ class Channel(Immutable, ABC):
 
     kind: ClassVar[str]
     """The law's name in saved files and in JSON."""
+    training_draws: ClassVar[int] = 2**15
+    """The most draws that a sample average takes by default."""
     # Each array attribute, with the number of its last axes that are not batch axes.
     _core_axes: ClassVar[dict[str, int]] = {}
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rician_opt.channels.gaussian import MAX_FULL_ENTRIES, GaussianLaw, check_entries
-from rician_opt.channels.rician import KroneckerSampler, RicianChannel, checked_parts
+from rician_opt.channels.rician import KroneckerSampler, KroneckerView, RicianChannel, checked_parts
 from rician_opt.channels.sampling import Sampler, chunk_size
 from rician_opt.errors import InputError
 from rician_opt.numerics import validation
@@ -52,7 +52,7 @@ class ClusteredChannel(GaussianLaw):
     def kronecker(self) -> RicianChannel | None:
         if self.n_clusters > 1:
             return None
-        return RicianChannel._viewing(self, self.rx_corr[..., 0, :, :], self.tx_corr[..., 0, :, :])
+        return KroneckerView(self, self.rx_corr[..., 0, :, :], self.tx_corr[..., 0, :, :])
 
     @property
     def description(self) -> str:
@@ -97,8 +97,8 @@ class _SumSampler(Sampler):
 
     def noise(self, total: int, seed: np.random.SeedSequence, sobol: bool) -> Iterator[Array]:
         entries = self.terms[0].mean.size
-        # Sized for one term, so that each product is still a large one.
-        chunk = max(chunk_size(entries) // 8, 1)
+        # Sized for one term where memory allows, so that each product is still a large one.
+        chunk = chunk_size(entries * -(-len(self.terms) // 32))
         return gaussian_chunks(len(self.terms) * entries, total, chunk, seed, sobol)
 
     def colour(self, noise: Array) -> Array:

@@ -68,9 +68,10 @@ def fit_model(channel: SampledChannel, align_phase: bool | None, model: str) -> 
     error, chance = _kronecker_error(kronecker, samples)
     if model == "full":
         return Fitted(_match_covariance(samples), aligned, error, chance)
-    if (misfit := error > np.maximum(MISFIT, BEYOND_CHANCE * chance)).any():
+    explained = np.maximum(MISFIT, BEYOND_CHANCE * chance) + aligned * _alignment_error(kronecker)
+    if (misfit := error > explained).any():
         some = f" of {misfit.sum()} of the {misfit.size} channels" if misfit.ndim else ""
-        worst = validation.first(error == np.max(error[misfit]))
+        worst = validation.first(misfit & (error == np.max(error[misfit])))
         note(
             f"the samples{some} are not Kronecker: that model misses {error[worst]:.0%} of their "
             f"covariance, where chance explains {chance[worst]:.0%}. "
@@ -141,6 +142,13 @@ def _match_covariance(samples: Array) -> GaussianChannel:
     mean = samples.mean(axis=-3)
     stacked = (samples - mean[..., None, :, :]).mT.reshape(*batch, n_samples, entries)
     return GaussianChannel(mean, stacked.mT @ stacked.conj() / n_samples)
+
+
+def _alignment_error(model: RicianChannel) -> Array:
+    """The misfit that aligning phases causes: it takes half the variance along the mean."""
+    mean, r, t = model.mean, model.rx_corr, model.tx_corr
+    size = inner(mean, mean) * np.sqrt(inner(r, r) * inner(t, t))
+    return 0.5 * inner(mean, r @ mean @ t) / (size + 1e-300)
 
 
 def _kronecker_error(model: RicianChannel, samples: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rician_opt.channels.gaussian import GaussianLaw
-from rician_opt.channels.rician import RicianChannel
+from rician_opt.channels.rician import KroneckerView, RicianChannel
 from rician_opt.channels.sampling import Sampler, chunk_size
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
@@ -36,7 +36,7 @@ class KnownChannel(GaussianLaw):
     @cached_property
     def kronecker(self) -> RicianChannel:
         zeros = (np.zeros((n, n), complex) for n in (self.n_rx, self.n_tx))
-        return RicianChannel._viewing(self, *zeros)
+        return KroneckerView(self, *zeros)
 
     @property
     def description(self) -> str:

@@ -63,6 +63,8 @@ class RayChannel(Channel):
     zoa: Array
     zod: Array
     kind: ClassVar = "rays"
+    # A few phases are all that is random, and Sobol points cover those quickly.
+    training_draws: ClassVar = 2**12
     _core_axes: ClassVar = dict.fromkeys(("power", *ANGLES), 1)
 
     def __init__(self, rx_array: AntennaArray, tx_array: AntennaArray, **table: Array) -> None:
@@ -129,9 +131,10 @@ def _check_paths(table: dict[str, Array], live: Array) -> None:
             at = validation.first(bad & live)
             raise InputError(f"{validation.label(name, at)} is {table[name][at]:g}, but {rule}")
 
+    negative = "a power cannot be negative. If it is in dB, use power_db (--var power_db=power)"
     if not live.any():
         raise InputError("there is no path at all: every power is zero or NaN")
-    refuse("power", table["power"] < 0, "a power cannot be negative. If it is in dB, use power_db")
+    refuse("power", table["power"] < 0, negative)
     refuse("power", table["power"] > validation.MAX_ENTRY, "no path is that strong")
     for name in ANGLES:
         refuse(name, ~np.isfinite(table[name]), "that path has power, so it needs its angles")

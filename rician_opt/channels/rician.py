@@ -53,13 +53,6 @@ class RicianChannel(GaussianLaw):
         self._set(mean=m, rx_corr=r, tx_corr=t, n_rx=n_rx, n_tx=n_tx, batch_shape=batch_shape)
         self._set(entry_power=power / (n_rx * n_tx))
 
-    @classmethod
-    def _viewing(cls, law: GaussianLaw, rx_corr: Array, tx_corr: Array) -> "RicianChannel":
-        """Another law that these two correlations describe, as it stands and unchecked."""
-        shared = ("mean", "n_rx", "n_tx", "batch_shape", "entry_power")
-        view = cls.__new__(cls)._set(**{name: getattr(law, name) for name in shared})
-        return view._set(rx_corr=rx_corr, tx_corr=tx_corr)
-
     @property
     def kronecker(self) -> "RicianChannel":
         return self
@@ -100,6 +93,14 @@ class RicianChannel(GaussianLaw):
     def __repr__(self) -> str:
         k_factor = "" if self.batch_shape else f", k_factor={self.k_factor:.4g}"
         return f"RicianChannel({self._sizes()}{k_factor})"
+
+
+class KroneckerView(RicianChannel):
+    """Another law that these two correlations describe, as it stands and unchecked."""
+
+    def __init__(self, law: GaussianLaw, rx_corr: Array, tx_corr: Array) -> None:
+        shared = ("mean", "n_rx", "n_tx", "batch_shape", "entry_power")
+        self._set(rx_corr=rx_corr, tx_corr=tx_corr, **{name: getattr(law, name) for name in shared})
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,8 @@ def check_standard(convention: str | None, channel: Channel) -> None:
 def plain_covariance(unused: Variables, given: Mapping[str, Any], mapped: Set[str]) -> str | None:
     """A variable called `covariance`, where its size shows that it is that of vec(H) and not Q."""
     shape = np.shape(given.get("mean", 0))[-2:] or tuple(Ends.of(given).sizes.values())
-    if None in shape or shape[0] == 1 or not _correlations_are_open({*given, *mapped}):
+    sized = len(shape) == 2 and None not in shape and shape[0] > 1
+    if not (sized and _correlations_are_open({*given, *mapped})):
         return None
     entries = (shape[0] * shape[1],) * 2
     fitting = (name for name, value in unused.items() if np.shape(value)[-2:] == entries)

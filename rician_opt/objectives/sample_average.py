@@ -37,8 +37,9 @@ class SampleAverageRate(Objective):
     ) -> None:
         check_single(problem)
         self.problem, self._sampler = problem, problem.channel.sampler()
-        wanted = default_samples(problem) if samples is None else samples
-        self.samples = self._sampler.count(validation.count("samples", wanted))
+        if samples is None:
+            samples = min(default_samples(problem), problem.channel.training_draws)
+        self.samples = self._sampler.count(validation.count("samples", samples))
         self._seed, self._sobol = substream(seed, "training"), sobol
         entries = self.samples * min(problem.n_rx, problem.n_tx) * problem.n_tx
         self._kept = list(self._draw()) if entries <= KEPT_ENTRIES else None

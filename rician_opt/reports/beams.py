@@ -19,8 +19,8 @@ def draw_beams(figure: SubFigure, array: AntennaArray, covariances: Mapping[str,
     azimuth, zenith = _peak(array, next(iter(covariances.values())))
     azimuths, zeniths = np.linspace(-180, 180, CUT_POINTS), np.linspace(0, 180, CUT_POINTS)
     cuts = [
-        (azimuths, (azimuths, zenith), "Azimuth", f"at zenith {zenith:g}°"),
-        (zeniths, (azimuth, zeniths), "Zenith", f"at azimuth {azimuth:g}°"),
+        (azimuths, np.broadcast_arrays(azimuths, zenith), "Azimuth", f"at zenith {zenith:g}°"),
+        (zeniths, np.broadcast_arrays(azimuth, zeniths), "Zenith", f"at azimuth {azimuth:g}°"),
     ][: min(array.rows, 2)]
     panels = figure.subplots(1, len(cuts), squeeze=False)[0]
     top = -np.inf
