@@ -345,3 +345,39 @@ def test_the_plot_shows_the_beam_where_the_array_is_known(folder, cli, monkeypat
     for axes, angle in zip(figures[0].axes[2:], (30, 100), strict=True):
         x, y = axes.lines[0].get_data()
         assert (np.interp(angle, x, y), y.max()) == pytest.approx([10 * np.log10(16)] * 2)
+
+
+@pytest.mark.parametrize(
+    "rewrite",
+    [
+        lambda text: text.replace(",", ";").replace(".", ","),
+        lambda text: "Rays at 3.5 GHz,,,,,,\n" + text,
+        lambda text: "# " + text,
+        lambda text: text.replace(" (dB)", "").replace("zoa\n", "zoa\n,,dB,deg,deg,deg,deg\n"),
+    ],
+    ids=["decimal commas", "title", "commented header", "row of units"],
+)
+def test_a_ray_table_as_people_write_it(rewrite, folder):
+    (folder / "r.csv").write_text(rewrite(CSV))
+    assert_same_law(ro.load("r.csv", **ARRAYS), rays())
+
+
+@pytest.mark.parametrize("sizes", [flags(ARRAYS), ["--n-rx", 2, "--n-tx", 4]])
+def test_a_ray_table_that_is_not_understood_never_becomes_rayleigh(sizes, folder, cli):
+    (folder / "bare.csv").write_text("-3.5,10,20\n-9.5,170,-45\n")
+    np.savez("r.npz", strength=TABLE["power_db"], aoa=TABLE["aoa"], aod=TABLE["aod"])
+    for name, cause in (("bare.csv", "holds no channel"), ("r.npz", "--var power_db=NAME")):
+        run = cli("solve", name, *sizes, "--snr-db", 0)
+        assert (run.exit_code, cause in run.stderr) == (2, True)
+
+
+def test_what_a_ray_table_leaves_open_gets_a_note(folder):
+    for old, new, words in (
+        ("zod,zoa", "el_tx,el_rx", "el_tx.*taking zoa and zod as 90°"),
+        ("Position", "spot", "spot.*every row as a path of one position"),
+        ("2,none", "7,none", "numbered from 0"),
+        ("LOS,-4", "LOS,", "angles but no power"),
+    ):
+        (folder / "r.csv").write_text(CSV.replace(old, new))
+        with pytest.warns(ro.InputWarning, match=words):
+            ro.load("r.csv", **ARRAYS)

@@ -133,6 +133,11 @@ class Transposed(Paths):
         return super().tx_map(z).T
 
 
+class Unfinished(Paths):
+    def __init__(self):
+        self.paths = PATHS
+
+
 class Swapped(Paths):
     def rx_map(self, w):
         return w
@@ -161,6 +166,7 @@ class Swapped(Paths):
         (lambda: ro.KnownChannel(0 * I2), "all zero"),
         (lambda: Transposed(np.ones((2, 3)), PATHS), "describe different laws"),
         (lambda: Swapped(np.ones((2, 3)), PATHS), r"rx_map must return shape \(2, 2\)"),
+        (lambda: ro.Problem(Unfinished(), 0), r"must call super\(\).__init__"),
         (lambda: ro.to_convention("paper", ro.cdl_channel("A", "1x2", "1x1")), "one Kronecker"),
     ],
 )

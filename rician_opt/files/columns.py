@@ -1,12 +1,16 @@
 """A text table whose columns are named by a header row."""
 
 import re
+from itertools import dropwhile
 
 import numpy as np
 
 from rician_opt.errors import InputError
 from rician_opt.files.text import MISSING, Row, cell_value, check_decimal_mark, check_even, rows_of
 from rician_opt.files.variables import Unreadable, Variables
+
+# What a row of units below the header may add to a column's name.
+_UNITS = ("db", "dbw", "dbm", "rad")
 
 
 def parse_columns(text: str) -> Variables:
@@ -15,10 +19,25 @@ def parse_columns(text: str) -> Variables:
     uncommented = re.sub(r"(?m)^[#%] ?(?=.*\n[ \t]*[-+.0-9])", "", text, count=1)
     for candidate in dict.fromkeys((text, uncommented)):
         rows = rows_of(candidate)
-        start = next(i for i, row in enumerate([*rows, None]) if not row or _has_number(row))
-        if 0 < start < len(rows) and len(rows[start - 1].cells) == len(rows[start].cells) > 1:
-            return _columns(rows[start - 1], rows[start:])
+        start = next((i for i, row in enumerate(rows) if _has_number(row)), 0)
+        width = len(rows[start].cells)
+        if heading := list(
+            dropwhile(_is_title, (r for r in rows[:start] if len(r.cells) == width))
+        ):
+            return _columns(heading, rows[start:])
     return {}
+
+
+def _is_title(row: Row) -> bool:
+    """A title fills few of its cells, even where a spreadsheet pads it to the full width."""
+    return sum(map(bool, row.cells)) <= max(len(row.cells) / 2, 1)
+
+
+def _name(title: str, *below: str) -> str:
+    """As a variable's: "Power (dB)" is power_db, and "AoA [deg]" is aoa."""
+    name, *units = (re.sub(r"\W+", "_", cell.lower()).strip("_") for cell in (title, *below))
+    name += "".join(f"_{unit}" for unit in units if unit in _UNITS and not name.endswith(unit))
+    return re.sub(r"_deg(rees?)?$", "", name)
 
 
 def _has_number(row: Row) -> bool:
@@ -27,15 +46,13 @@ def _has_number(row: Row) -> bool:
     return any(cell_value(cell) is not None for cell in row.cells) and 2 * numbers >= len(row.cells)
 
 
-def _columns(header: Row, body: list[Row]) -> Variables:
-    check_even([header, *body])
+def _columns(heading: list[Row], body: list[Row]) -> Variables:
+    check_even([*heading, *body])
     columns: Variables = {}
     numeric = []
-    for place, title in enumerate(header.cells):
-        # "Power (dB)" is power_db, and "AoA [deg]" is aoa.
-        name = re.sub(r"_deg(rees?)?$", "", re.sub(r"\W+", "_", title.lower()).strip("_"))
+    for place, name in enumerate(map(_name, *(row.cells for row in heading))):
         if name and name in columns:
-            raise InputError(f"line {header.line} names two columns {name}")
+            raise InputError(f"line {heading[0].line} names two columns {name}")
         cells = [(row.line, row.cells[place]) for row in body]
         values = [np.nan if cell.lower() in MISSING else cell_value(cell) for _, cell in cells]
         if None in values:

@@ -18,11 +18,15 @@ def load_table(path: PathLike, names: Mapping[str, str], max_gib: float) -> dict
     variables, family = read(path, max_gib, column="")
     with about(path):
         if not (found := find_table(variables, names)):
-            raise InputError(
-                f"a table of rays needs aoa, aod, and power or power_db, under those names or in "
-                f"a header row; this holds {listing(variables)}. Map one with --var aoa=NAME"
-            )
+            raise incomplete(variables)
         return table_of(variables, found, family, names)
+
+
+def incomplete(variables: Variables) -> InputError:
+    return InputError(
+        "a table of rays needs aoa, aod, and power or power_db, under those names or in a header "
+        f"row; this holds {listing(variables)}. Map a name as in --var power_db=NAME"
+    )
 
 
 def find_table(variables: Variables, names: Mapping[str, str]) -> dict[str, str]:
@@ -65,6 +69,10 @@ def table_of(
     if spare and (flat or (family == "text" and "position" not in {*found, *names})):
         assumed = f"{' and '.join(flat)} as 90°" if flat else "every row as a path of one position"
         note(f"not used: {listing(spare)}; taking {assumed}. Map one with --var ROLE=NAME")
+    if family == "text":  # where an empty cell is more likely a slip than padding
+        lost = np.isnan(next(iter(table.values()))) & (np.nan_to_num(table["aoa"]) != 0)
+        if lost.any():
+            note(f"{lost.sum()} of the rows have angles but no power, and are taken as no path")
     return _by_position(table) if "position" in table else table
 
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rician_opt.channels import Channel, SampledChannel, saved
 from rician_opt.channels.fitting import as_samples
 from rician_opt.errors import InputError
@@ -87,33 +89,41 @@ class Request:
         axes = self.axes or settings.get("axes")
         stated = {key: settings[key] for key in scenario.PARAMETERS if key in settings}
         if "rays" in settings and "rays" not in parts:
-            parts = parts | {
-                "rays": self._part("rays", self._folder / settings["rays"], self.names)
-            }
-        if {**stated, **self.parameters}.get("known"):
-            found = roles.as_known(found, unused) if "mean" not in parts else found
+            path = self._folder / settings["rays"]
+            parts = parts | {"rays": self._part("rays", path, self.names)}
+        if {**stated, **self.parameters}.get("known") and "mean" not in parts:
+            found = roles.as_known(found, unused)
 
         channel: Channel
         if "samples" in found:
             channel = self._samples(found["samples"], variables[found["samples"]], family, axes)
-            arrays = {key: stated[key] for key in (*ARRAYS, "uplink") if key in stated}
-            own = arrays if arrays.keys() & ARRAYS else {}
-            channel = scenario.adopt(channel, {**parts, **own, **self.parameters})
+            # A file's other parameters only record how its samples were made.
+            kept = (*ARRAYS, "uplink") if stated.keys() & ARRAYS else ()
+            ends = {key: stated[key] for key in kept if key in stated}
+            channel = scenario.adopt(channel, {**parts, **ends, **self.parameters})
         else:
-            described = {*stated, *self.parameters} & {"n_tx", "cdl", *ARRAYS, *scenario.CODE}
-            if self.path and not (found or parts or described):
-                raise InputError(
-                    f"holds no channel under the usual names, but {listing(variables)}. Map a "
-                    "variable with --var mean=NAME (or rx_corr, tx_corr, channel_covariance, "
-                    "samples), or give a file of one matrix with --mean or --known"
-                )
+            if self.path and not (found or parts):
+                self._check_described({*stated, *self.parameters}, unused, family)
             own = {role: self._matrix(role, name, variables[name]) for role, name in found.items()}
             parts = parts | layout.statistics_in_order(own, family, axes)
             unused = {name: value for name, value in unused.items() if name not in found.values()}
             convention = settings.get("convention", "standard" if family == "saved" else None)
             channel = self._law(parts, stated, unused, family, found, self.convention or convention)
-        kept = {key: settings[key] for key in (*PROBLEM_SETTINGS, "optimizer") if key in settings}
-        return Loaded(channel, kept, found | {role: str(file) for role, file in self.files.items()})
+        rest = {key: settings[key] for key in (*PROBLEM_SETTINGS, "optimizer") if key in settings}
+        return Loaded(channel, rest, found | {role: str(file) for role, file in self.files.items()})
+
+    def _check_described(self, said: set[str], unused: Variables, family: str) -> None:
+        """A file with no matrix under a usual name must be a scenario, and not a misread."""
+        if (name := roles.find(unused, "aoa", self.names)) and np.size(unused[name]) > 1:
+            raise ray_tables.incomplete(unused)
+        only_settings = all(np.size(value) == 1 for value in unused.values())
+        sized = "n_tx" in said and family != "text"
+        if not (sized or (only_settings and said & {"cdl", *ARRAYS, *scenario.CODE})):
+            raise InputError(
+                f"holds no channel under the usual names, but {listing(unused)}. Map a variable "
+                "with --var mean=NAME (or rx_corr, tx_corr, channel_covariance, samples, aoa), or "
+                "give a file of one matrix with --mean or --known"
+            )
 
     @property
     def _folder(self) -> Path:

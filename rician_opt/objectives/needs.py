@@ -9,7 +9,9 @@ def gaussian_law(problem: Problem) -> GaussianLaw:
     check_problem(problem)
     if law := problem.channel.gaussian:
         return law
-    model = "the samples with fit() (--fit)" if problem.channel.measured else "its draws with fit()"
+    model = "the samples with fit() (--fit)"
+    if not problem.channel.measured:
+        model = "it with fit(channel.sample(n), model='full')"
     raise UnsupportedProblemError(
         f"the approximant Ī needs a Gaussian law, and this channel is not one "
         f"({problem.channel.description}). Solve it with 'saa' and verify it with objective "

@@ -14,7 +14,7 @@ from rician_opt.objectives.needs import gaussian_law
 from rician_opt.optimizers.base import Notice, Optimizer, Step
 from rician_opt.optimizers.line_search import best_on_segment
 from rician_opt.optimizers.result import Status
-from rician_opt.problems.feasible import waterfilling
+from rician_opt.problems.feasible import waterfill
 from rician_opt.problems.problem import Problem
 
 LONGEST_PERIOD = 16
@@ -47,7 +47,7 @@ class AlternatingWaterfilling(Optimizer):
         orbit = []
         while True:
             assert at.gain is not None
-            target = waterfilling(at.gain, problem.power)
+            target = waterfill(at.gain, problem.power)
             if self.line_search:
                 at = best_on_segment(objective, at, target)
                 yield at

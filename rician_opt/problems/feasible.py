@@ -36,8 +36,13 @@ def waterfilling(gain: ArrayLike, power: ArrayLike = 1.0) -> Array:
     checked = semidefinite("gain", gain)
     budget = validation.real("power", power, positive=True)
     validation.broadcast({"gain": checked.shape[:-2], "power": budget.shape})
-    gains, modes = np.linalg.eigh(checked)
-    return compose(modes, waterfill_modes(gains, budget[..., None])[0])
+    return waterfill(checked, budget)
+
+
+def waterfill(gain: Array, power: Batched) -> Array:
+    """`waterfilling` for a matrix that needs no checks."""
+    gains, modes = np.linalg.eigh(gain)
+    return compose(modes, waterfill_modes(gains, np.asarray(power)[..., None])[0])
 
 
 def project(matrix: ArrayLike, power: ArrayLike = 1.0) -> Array:

@@ -45,6 +45,8 @@ class Problem(Immutable):
                 "KnownChannel, a mean in RicianChannel, samples in SampledChannel, or a function "
                 "in SimulatedChannel"
             )
+        if not hasattr(channel, "entry_power"):
+            raise InputError(f"{type(channel).__name__} must call super().__init__ as it is built")
         budget = validation.real("power", power, positive=True)
         if snr_db is not None and noise_variance is None:
             name, level = "snr_db", validation.real("snr_db", snr_db)

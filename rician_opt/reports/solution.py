@@ -33,7 +33,7 @@ def plot_solution(path: Path, channel: Channel, result: Result, figures: Mapping
             _batch(left, right, powers.reshape(-1, powers.shape[-1]), result.optimizer, figures)
         else:
             _single(left, right, powers, result, figures)
-        left.set(ylabel="Share of the power", ylim=(0, None), title="Power per stream")
+        left.set(ylabel="Share of the power", ylim=(0, 1.08 * np.nanmax(powers)), title="Power per stream")
         save_figure(figure, path)
 
 
@@ -103,5 +103,8 @@ def _batch(
     right.set(
         ylabel="Rate (bit/s/Hz)", title="Held-out rate" if figures.get("held_out") else "Rate"
     )
+    left.set_xlim(right.get_xlim())
     for axes in (left, right):
+        if not by_snr:
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.set_xlabel("SNR (dB)" if by_snr else "Position in the batch")

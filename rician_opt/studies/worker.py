@@ -32,6 +32,7 @@ _warm: set[tuple[Any, ...]] = set()
 def prepare(run: Run) -> None:
     """Imports, which are no part of any optimizer's time."""
     sys.path += [folder for folder in run.folders if folder not in sys.path]
+    import scipy.sparse.linalg
     import scipy.stats.qmc  # noqa: F401
 
     if pickle.loads(run.entrant.packed).name == "cvxpy":
