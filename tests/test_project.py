@@ -49,8 +49,9 @@ def test_python_examples_run(page, clone):
     assert "ro" in names
 
 
-def test_the_readmes_solve_and_verify_commands_run(cli, clone):
-    lines = [line for block in blocks(PAGES[0], "sh") for line in block.splitlines()]
+@pytest.mark.parametrize("page", ["README.md", "docs/channels.md"])
+def test_solve_and_verify_commands_run(page, cli, clone):
+    lines = [line for block in blocks(ROOT / page, "sh") for line in block.splitlines()]
     commands = [
         shlex.split(line, comments=True)[1:]
         for line in lines
