@@ -126,6 +126,20 @@ def hard_clustered_problem(seed):
     return ro.Problem(ro.ClusteredChannel(mean, r, t), hard_snr_db(rng))
 
 
+def edge_problem(seed):
+    """Few receivers, nearly white scattering and high SNR, where a stream is about to open."""
+    rng = np.random.default_rng(seed)
+    n_rx, n_tx = rng.choice([1, 1, 1, 2, 3, 4]), rng.choice([2, 2, 3, 4, 8, 16])
+    nearly_one = 1 + rng.choice([-1, 1]) * 10 ** rng.uniform(-6, -1)
+    one = ro.normalized_channel(
+        hard_line_of_sight(rng, n_rx, n_tx)[0],
+        tx_corr=ro.exponential_correlation(n_tx, rng.choice([0, 0, 1e-3, 0.1])),
+        k_factor=rng.choice([1, 2, 0.5, 1 / n_tx, 1 / (n_tx - 1), n_rx / n_tx, nearly_one]),
+    )
+    channel = ro.ClusteredChannel(one.mean, [one.rx_corr / 2] * 2, [one.tx_corr] * 2)
+    return ro.Problem(channel, rng.choice([60, rng.uniform(20, 60)]))
+
+
 def hard_full_problem(seed):
     """The same with a covariance of vec(H) of any rank, for up to 8 antennas a side."""
     rng = np.random.default_rng(seed)

@@ -3,7 +3,7 @@
 import sys
 
 import numpy as np
-from helpers import hard_clustered_problem, hard_full_problem, hard_problem
+from helpers import edge_problem, hard_clustered_problem, hard_full_problem, hard_problem
 
 import rician_opt as ro
 
@@ -46,6 +46,7 @@ def main(count=20_000, seed=0):
     failures = [
         sweep("Kronecker", hard_problem, count, seed),
         sweep("clustered", hard_clustered_problem, count // 4, seed),
+        sweep("edge", edge_problem, count // 10, seed),
         sweep("full-covariance", hard_full_problem, count // 10, seed),
     ]
     return int(any(failures))

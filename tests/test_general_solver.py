@@ -7,6 +7,7 @@ import pytest
 from helpers import (
     case_problem,
     cases,
+    edge_problem,
     hard_clustered_problem,
     hard_full_problem,
     hermitian,
@@ -21,7 +22,7 @@ from stress import fault
 import rician_opt as ro
 from rician_opt.evidence.checks import canonical_equations
 from rician_opt.objectives import krylov
-from rician_opt.objectives.general import Equations, Scaled
+from rician_opt.objectives.general import Equations, Scaled, moved
 
 CLUSTERED = pytest.mark.parametrize("case", cases("general")["clustered"], ids=lambda c: c["rate"])
 KRONECKER = cases("approximant")
@@ -79,6 +80,20 @@ def test_the_papers_iteration_cycles_in_any_form():
         )
 
 
+@pytest.mark.parametrize("newton_rounds", [krylov.NEWTON_ROUNDS, 0], ids=["newton", "climb alone"])
+@pytest.mark.parametrize(("phase", "rho", "k_factor"), [(1.6, 0, 1), (1.61, 0.1, 0.99998)])
+def test_a_second_stream_on_the_edge_of_opening(phase, rho, k_factor, newton_rounds, monkeypatch):
+    # With one receiver, white scattering and K = 1, it stays there however high the SNR.
+    monkeypatch.setattr(krylov, "NEWTON_ROUNDS", newton_rounds)
+    t, snr_db = ro.exponential_correlation(2, rho), [40, 55.5, 60]
+    channel = ro.normalized_channel([[1, np.exp(1j * phase)]], None, t, k_factor=k_factor)
+    result = ro.solve(ro.Problem(list(disguises(channel))[-1], snr_db))
+    assert result.converged.all()
+    np.testing.assert_allclose(
+        result.objective, ro.solve(ro.Problem(channel, snr_db)).objective, rtol=1e-10
+    )
+
+
 def test_the_entangled_law_is_no_sum_of_semidefinite_kronecker_terms():
     # Transposing one factor of each such term would leave the sum semidefinite.
     blocks = entangled(np.random.default_rng(0), 2, 3).covariance.reshape(3, 2, 3, 2)
@@ -87,7 +102,7 @@ def test_the_entangled_law_is_no_sum_of_semidefinite_kronecker_terms():
 
 @settings(max_examples=80)
 @given(seed=seeds)
-@pytest.mark.parametrize("make", [hard_clustered_problem, hard_full_problem])
+@pytest.mark.parametrize("make", [hard_clustered_problem, edge_problem, hard_full_problem])
 def test_hard_channels(make, seed):
     problem = make(seed)
     assert fault(problem, ro.solve(problem)) is None
@@ -101,7 +116,9 @@ def test_jacobian_at_the_root_matches_finite_differences(held, seed):
     precoder = np.linalg.cholesky(semidefinite(rng, problem.n_tx)) if held else None
     root = krylov.final_round(krylov.krylov_rounds(scaled, precoder, None)).equations
     step = np.array([hermitian(rng, problem.n_rx) for _ in range(2)])
-    ahead, behind = (Equations(scaled, root.moved(t * step), precoder) for t in (1e-6, -1e-6))
+    ahead, behind = (
+        Equations(scaled, moved(root.point, t * step), precoder) for t in (1e-6, -1e-6)
+    )
     slope = (ahead.residual - behind.residual) / 2e-6
     np.testing.assert_allclose(root.follow(step) - step, slope, rtol=1e-4, atol=1e-6)
 

@@ -63,6 +63,18 @@ class Scaled(NamedTuple):
         return scattered + adjoint(seen) @ seen, scattered, seen
 
 
+def moved(point: Array, step: Array) -> Array:
+    logs, vectors = np.linalg.eigh(step)
+    return compose(vectors, np.exp(-0.5 * logs)) @ point
+
+
+def step_between(point: Array, matrices: Array) -> tuple[Array, Array]:
+    """The step from a point to a pair of matrices, and the point at which it arrives."""
+    ratios, vectors = np.linalg.eigh(point @ matrices @ adjoint(point))
+    ratios = np.maximum(ratios, EPS * ratios[:, -1:])
+    return compose(vectors, np.log(ratios)), compose(vectors, ratios**-0.5) @ point
+
+
 class _Damped:
     """Q (I + X Q)^-1 for Q = F F^H, worked out on F's columns alone."""
 
@@ -82,7 +94,7 @@ class Equations:
         self.scaled, self.point, self.los = scaled, point, scaled.los
         self.z = adjoint(point[0]) @ point[0]
         gain, scattered, self.seen = scaled.gain(self.z, point[1])
-        self.modes = None
+        self.gain_size, self.modes = float(np.linalg.norm(gain)), None
         if precoder is None:
             self.modes = Modes.of(gain)
             precoder = self.modes.precoder()
@@ -91,11 +103,8 @@ class Equations:
         self.spread = scaled.rx_map(hermitian_part(self.w.damped @ adjoint(precoder)))  # Ψ(W)
         s = plus_identity(self.spread.copy())
         wanted = np.array([s + (self.los @ self.d.damped) @ adjoint(self.los @ precoder), s])
-        ratios, vectors = np.linalg.eigh(point @ wanted @ adjoint(point))
-        ratios = np.maximum(ratios, EPS * ratios[:, -1:])
-        self.residual = compose(vectors, np.log(ratios))
+        self.residual, self.image = step_between(point, wanted)
         self.size = float(np.linalg.norm(self.residual))
-        self.image = compose(vectors, ratios**-0.5) @ point  # the point that the equations give
 
     def follow(self, step: Array) -> Array:
         """The step that the right-hand sides take when the point takes `step`, to first order."""
@@ -103,7 +112,21 @@ class Equations:
         d_scattered = self.scaled.tx_map(-adjoint(whitener) @ step[0] @ whitener)
         d_scattered_f = d_scattered @ f
         d_gain_f = d_scattered_f - adjoint(self.seen) @ (step[1] @ (self.seen @ f))
-        df = np.zeros_like(f)
+        return self._response(d_gain_f, d_scattered_f)
+
+    def noise(self) -> float:
+        """How large a residual rounding alone can leave.
+
+        Besides that of the maps, there is that of M's small eigenvalues. It matters where a weak
+        stream is open at high SNR, since a sliver of power on it then moves S a long way.
+        """
+        f = self.precoder
+        sensitivity = float(np.linalg.norm(self._response(f, np.zeros_like(f))))
+        return EPS * (64 * self.scaled.total_gain + 4 * self.gain_size * sensitivity)
+
+    def _response(self, d_gain_f: Array, d_scattered_f: Array) -> Array:
+        """How the right-hand sides move with M and Ψ̃(Z), given dM F and dΨ̃ F."""
+        df = np.zeros_like(self.precoder)
         if modes := self.modes:
             roots = np.sqrt(modes.powers[-modes.k :])
             df = modes.precoder_change(adjoint(modes.vectors) @ d_gain_f / roots)
@@ -111,10 +134,6 @@ class Equations:
         ds = self.scaled.rx_map(dw + adjoint(dw))
         dd = (self.los @ self.d.half_change(df, d_scattered_f)) @ adjoint(self.los @ self.d.damped)
         return hermitian_part(self.image @ np.array([ds + 2 * dd, ds]) @ adjoint(self.image))
-
-    def moved(self, step: Array) -> Array:
-        logs, vectors = np.linalg.eigh(step)
-        return compose(vectors, np.exp(-0.5 * logs)) @ self.point
 
     def solution(self) -> tuple[Array, Array]:
         """M and Ī. S - I is taken as Ψ(W), which rounding spares where the SNR is low."""

@@ -4,64 +4,68 @@ Each step solves its linear system by GMRES, which needs only products with the 
 product costs a call of each of the law's maps, so the work is linear in the number of clusters.
 """
 
-from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from rician_opt.numerics.batches import Array
-from rician_opt.numerics.linalg import EPS, hermitian_part
-from rician_opt.objectives.general import Equations, Scaled
+from rician_opt.numerics.linalg import adjoint, hermitian_part
+from rician_opt.objectives.general import Equations, Scaled, moved, step_between
 from rician_opt.objectives.roots import LONGEST_STEP
 
 NEWTON_ROUNDS = 30
 ACCURACY = 1e-12
-# Rounding leaves a residual of up to this much, times the total gain.
-NOISE = 64 * EPS
-MAX_PRODUCTS = 80
+# What GMRES may leave of a residual, and the most products that it may take.
+LOOSE, TIGHT, MAX_PRODUCTS = 0.03, 1e-7, 80
 # The climb: its first stride in dB, and the most evaluations in a stage and stages in all.
 STRIDE_DB, STAGE_ROUNDS, MAX_STAGES = 20.0, 15, 200
 
 
 class Round(NamedTuple):
     equations: Equations
-    done: bool  # the root is found
+    done: bool  # the root is found, as far as rounding lets the residual tell
 
 
 def krylov_rounds(scaled: Scaled, precoder: Array | None, start: Array | None) -> Iterator[Round]:
-    """Evaluations up to the root, for Q = F F^H or, with no F, for the waterfilling of M."""
+    """Evaluations for Q = F F^H or, with no F, for the waterfilling of M.
+
+    They go on after one that is `done`, for a caller that is not content with it.
+    """
     point = scaled.start(precoder) if start is None else start
-    for latest in _newton(scaled, precoder, point, NEWTON_ROUNDS):
-        yield latest
-        if latest.done:
-            return
+    yield from _newton(scaled, precoder, point, NEWTON_ROUNDS)
     yield _climb(scaled, precoder)
 
 
 def final_round(rounds: Iterator[Round]) -> Round:
-    return deque(rounds, maxlen=1).pop()
+    """The first that is done, or else the last."""
+    for latest in rounds:
+        if latest.done:
+            break
+    return latest
 
 
 def _newton(scaled: Scaled, precoder: Array | None, point: Array, rounds: int) -> Iterator[Round]:
     """Every step is taken, under a cap that halves when a step turns back and has gained little."""
     cap, taken, previous = LONGEST_STEP, np.zeros_like(point), np.inf
+    stiff = False
     for _ in range(rounds):
         equations = Equations(scaled, point, precoder)
         size, slow = equations.size, equations.size > 0.5 * previous
-        done = size <= ACCURACY or (slow and size <= NOISE * scaled.total_gain)
+        done = size <= ACCURACY or (slow and size <= equations.noise())
         yield Round(equations, done)
-        if done:
-            return
-        step = _newton_step(equations)
-        turned = slow and np.vdot(step, taken).real < 0
+        # A rough step serves far from the root, until slow progress shows a stiff problem.
+        stiff = stiff or slow
+        step = _newton_step(equations, TIGHT if stiff else np.clip(size, TIGHT, LOOSE))
+        # A slight step back is only the correction after a long one along a curved valley.
+        turned = slow and np.vdot(step, taken).real < -0.25 * np.vdot(taken, taken).real
         cap = _length(taken) / 2 if turned else min(1.5 * cap, LONGEST_STEP)
         taken, previous = step * (cap / max(_length(step), cap)), size
-        point = equations.moved(taken)
+        point = moved(point, taken)
 
 
-def _newton_step(equations: Equations) -> Array:
-    """Solved loosely far from the root, and never more exactly than the root is wanted."""
+def _newton_step(equations: Equations, slack: float) -> Array:
+    """The step that leaves `slack` of the linearised residual."""
     from scipy.sparse.linalg import LinearOperator, gmres
 
     def as_step(vector: Array) -> Array:
@@ -74,8 +78,7 @@ def _newton_step(equations: Equations) -> Array:
     solution, _ = gmres(
         LinearOperator((len(residual),) * 2, product, dtype=float),
         residual,
-        rtol=np.clip(equations.size, 1e-6, 0.03),
-        atol=0.3 * ACCURACY,
+        rtol=slack,
         restart=MAX_PRODUCTS,
         maxiter=1,
     )
@@ -90,18 +93,31 @@ def _length(step: Array) -> float:
 def _climb(scaled: Scaled, precoder: Array | None) -> Round:
     """Follow the root up from an SNR at which it is easy, in strides that shrink on failure.
 
-    The root moves continuously with the SNR, so a short enough stride starts close to it.
+    The root moves continuously with the SNR, so a short enough stride starts close to it. Each
+    stage begins on the line through the last two roots.
     """
-    solved, point, stride, decibels = -np.inf, None, STRIDE_DB, -STRIDE_DB
+    roots: list[tuple[float, Array]] = []
+    stride, decibels = STRIDE_DB, -STRIDE_DB
     for _ in range(MAX_STAGES):
         stage = scaled._replace(snr=scaled.snr * 10 ** (decibels / 10))
-        start = stage.start(precoder) if point is None else point
+        start = _extrapolated(roots, decibels) if roots else stage.start(precoder)
         latest = final_round(_newton(stage, precoder, start, STAGE_ROUNDS))
         if latest.done and decibels == 0:
             return latest
         if latest.done:
-            solved, point, stride = decibels, latest.equations.point, min(2 * stride, STRIDE_DB / 2)
-        elif point is not None:
-            stride = (decibels - solved) / 4
-        decibels = decibels - STRIDE_DB if point is None else min(solved + stride, 0)
+            roots, stride = (
+                [*roots[-1:], (decibels, latest.equations.point)],
+                min(2 * stride, STRIDE_DB / 2),
+            )
+        elif roots:
+            stride = (decibels - roots[-1][0]) / 4
+        decibels = min(roots[-1][0] + stride, 0) if roots else decibels - STRIDE_DB
     return Round(Equations(scaled, latest.equations.point, precoder), False)
+
+
+def _extrapolated(roots: list[tuple[float, Array]], decibels: float) -> Array:
+    (earlier_db, earlier), (later_db, later) = roots[0], roots[-1]
+    if earlier_db == later_db:
+        return later
+    back, _ = step_between(later, np.linalg.inv(adjoint(earlier) @ earlier))
+    return moved(later, back * ((decibels - later_db) / (earlier_db - later_db)))

@@ -16,7 +16,6 @@ from rician_opt.objectives.approximant import (
 )
 from rician_opt.objectives.base import Evaluation, Objective
 from rician_opt.objectives.canonical import Reduced
-from rician_opt.objectives.general import Equations
 from rician_opt.objectives.krylov import krylov_rounds
 from rician_opt.objectives.needs import gaussian_law
 from rician_opt.objectives.roots import Round, newton_rounds
@@ -50,10 +49,7 @@ class NewtonWaterfilling(Optimizer):
 
     def iterate(self, problem: Problem, objective: Objective) -> Iterator[Proposal]:
         if isinstance(objective, GeneralApproximant):
-            for equations, done in krylov_rounds(objective.scaled, None, None):
-                yield _general_proposal(objective, equations, done)
-            if not done:  # so that the run ends on a covariance that has been scored
-                yield _general_proposal(objective, equations, True)
+            yield from _general_proposals(objective)
             return
         assert isinstance(objective, KroneckerApproximant)
         reduced = objective.reduced
@@ -101,12 +97,23 @@ class _Search:
         return Proposal(index, latest.done, (value, *scalars), evaluate)
 
 
-def _general_proposal(objective: GeneralApproximant, equations: Equations, done: bool) -> Proposal:
-    def evaluate(_: Mask) -> Evaluation:
-        covariance = _covariance(equations.precoder, np.asarray(objective.problem.power))
-        return objective.evaluate_from(covariance, equations.precoder, equations.point)
+def _general_proposals(objective: GeneralApproximant) -> Iterator[Proposal]:
+    at_floor = False
 
-    return Proposal(0, np.bool_(done), (equations.solution()[1] / LN2, np.nan, np.nan), evaluate)
+    def evaluate(_: Mask) -> Evaluation:
+        nonlocal at_floor
+        covariance = _covariance(equations.precoder, np.asarray(objective.problem.power))
+        at = objective.evaluate_from(covariance, equations.precoder, equations.point)
+        at_floor = bool(done and at.gap <= at.rounding_floor)
+        return at
+
+    for equations, done in krylov_rounds(objective.scaled, None, None):
+        estimates = (equations.solution()[1] / LN2, np.nan, np.nan)
+        yield Proposal(0, np.bool_(done), estimates, evaluate)
+        if at_floor:
+            return
+    if not done:  # so that the run ends on a covariance that has been scored
+        yield Proposal(0, np.True_, estimates, evaluate)
 
 
 def _covariance(precoder: Array, power: Array) -> Array:

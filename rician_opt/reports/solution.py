@@ -33,7 +33,11 @@ def plot_solution(path: Path, channel: Channel, result: Result, figures: Mapping
             _batch(left, right, powers.reshape(-1, powers.shape[-1]), result.optimizer, figures)
         else:
             _single(left, right, powers, result, figures)
-        left.set(ylabel="Share of the power", ylim=(0, 1.08 * np.nanmax(powers)), title="Power per stream")
+        left.set(
+            ylabel="Share of the power",
+            ylim=(0, 1.08 * np.nanmax(powers)),
+            title="Power per stream",
+        )
         save_figure(figure, path)
 
 
