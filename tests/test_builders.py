@@ -220,6 +220,7 @@ def test_padding_and_empty_positions_change_nothing_else(padding):
         ({"power": [1, 1], "power_db": [0, 0]}, "exactly one"),
         ({"power": [1, 1, 1]}, r"power \(3,\), aoa \(2,\)"),
         ({"power": [0, np.nan]}, "no path at all"),
+        ({"power_db": [-90, 0], "aoa": [10, 0], "aod": [5, 0]}, "looks like padding"),
         ({"power": [1, np.inf]}, "that strong"),
         ({"power": [1, 1], "aod": [0, np.nan]}, r"aod\[1\] is nan"),
         ({"power": [1, 1], "zod": [5, -10]}, "90 - e"),

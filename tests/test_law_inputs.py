@@ -245,7 +245,9 @@ def test_data_files_of_each_law(folder):
     np.savez("full.npz", mean=CLUSTERS.mean, covariance=FULL)
     scipy.io.savemat("rays.mat", TABLE)
     assert_same_law(ro.load("known.mat", known=True), ro.KnownChannel(H))
-    assert_same_law(ro.load("known.npy", known=True), ro.KnownChannel([H, 2 * H]))
+    with pytest.warns(ro.InputWarning, match="batch of channels of 2 rx × 3 tx"):
+        assert_same_law(ro.load("known.npy", known=True), ro.KnownChannel([H, 2 * H]))
+    assert_same_law(ro.load("clusters.mat", clustered=True, axes="rx,tx,cluster"), CLUSTERS)
     with pytest.warns(ro.InputWarning, match="MATLAB pages"):
         assert_same_law(ro.load("clusters.mat", clustered=True), CLUSTERS)
     assert_same_law(ro.load("full.npz"), CLUSTERS)
@@ -376,8 +378,68 @@ def test_what_a_ray_table_leaves_open_gets_a_note(folder):
         ("zod,zoa", "el_tx,el_rx", "el_tx.*taking zoa and zod as 90°"),
         ("Position", "spot", "spot.*every row as a path of one position"),
         ("2,none", "7,none", "numbered from 0"),
+        ("-9,170,-45.5", "0,0,0", "looks like padding"),
         ("LOS,-4", "LOS,", "angles but no power"),
     ):
         (folder / "r.csv").write_text(CSV.replace(old, new))
         with pytest.warns(ro.InputWarning, match=words):
             ro.load("r.csv", **ARRAYS)
+
+
+def test_positions_may_have_names_or_come_as_columns(folder):
+    rows = "b,-3,10,20\na,-4,100,-30\nb,-9,170,-45\n"
+    (folder / "r.csv").write_text("user,power_db,aoa,aod\n" + rows)
+    columns = np.array([[-3, 10, 20], [-4, 100, -30], [-9, 170, -45]]).T[..., None]
+    np.savez(
+        "r.npz", position=[0, 1, 0], **dict(zip(("power_db", "aoa", "aod"), columns, strict=True))
+    )
+    table = {"power_db": [[-3, -9], [-4, np.nan]], "aoa": [[10, 170], [100, 0]]}
+    expected = ro.ray_channel("1x2", "2x2", **table, aod=[[20, -45], [-30, 0]])
+    with pytest.warns(ro.InputWarning, match="as they first appear"):
+        assert_same_law(ro.load("r.csv", **ARRAYS), expected)
+    assert_same_law(ro.load("r.npz", **ARRAYS), expected)
+
+
+def test_the_uplink_of_a_ray_table_is_the_transpose_of_its_downlink(folder):
+    arrays = {"base_station": "2x2:cross:38.901", "terminal": "1x2:vh"}
+    with pytest.warns(ro.InputWarning, match="reversed for the uplink"):
+        up = ro.load("rays.csv", uplink=True, **arrays)
+    down = ro.load("rays.csv", **arrays)
+    np.testing.assert_allclose(up.sample(3, seed=0), down.sample(3, seed=0).mT, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("build", "options", "cause"),
+    [
+        (lambda: ro.cdl_channel("D", "1x4", "1x2"), {"base_station": "2x2"}, "both as 1x4 and"),
+        (
+            lambda: ro.cdl_channel("D", "2x2", "2x2"),
+            {"terminal": "2x2", "uplink": True},
+            "direction",
+        ),
+        (rays, {"base_station": "2x4", "uplink": True}, "keeps its direction"),
+    ],
+)
+def test_a_saved_law_is_not_relabelled_against_its_file(build, options, cause, tmp_path):
+    ro.save(tmp_path / "c.npz", build())
+    with pytest.raises(ro.InputError, match=cause):
+        ro.load(tmp_path / "c.npz", **options)
+
+
+def test_json_picks_a_law_only_where_it_clearly_asks_for_one(folder):
+    def load(**document):
+        (folder / "s.json").write_text(json.dumps(document))
+        return ro.load("s.json")
+
+    assert_same_law(load(known=True, mean=[[1, 2]]), ro.KnownChannel([[1, 2]]))
+    assert_same_law(load(cdl="A", **ARRAYS), ro.cdl_channel("A", "2x2", "1x2"))
+    with pytest.warns(ro.InputWarning, match="terminal is not read"):
+        assert_same_law(load(n_rx=1, n_tx=2, terminal="phone"), ro.RicianChannel(n_rx=1, n_tx=2))
+
+
+def test_bystanders_with_the_new_names_change_nothing(folder):
+    np.savez("a.npz", data=(h := CLUSTERS.sample(40, seed=0)), R_spat=FULL)
+    np.savez("b.npz", n_rx=2, n_tx=3, aoa=[1, 2], aod=[3, 4])
+    with pytest.warns(ro.InputWarning, match=r"taken as 40 samples|not used: aoa"):
+        np.testing.assert_array_equal(ro.load("a.npz").samples, h)
+        assert_same_law(ro.load("b.npz"), ro.RicianChannel(n_rx=2, n_tx=3))

@@ -107,6 +107,7 @@ def test_a_simulator_is_never_entered_by_two_threads():
         (lambda n, rng: np.zeros((n, 2, 2)), "all zero"),
         (lambda n: np.ones((n, 2, 2)), "raised TypeError"),
         (lambda n, rng: gaussian(np.random.default_rng(7), n, 2, 2), "whatever rng it gets"),
+        (lambda n, rng: np.repeat(gaussian(rng, 1, 2, 2), n, axis=0), "must be independent"),
     ],
 )
 def test_bad_simulators_are_refused_at_once(draw, cause):
@@ -138,6 +139,10 @@ class Unfinished(Paths):
         self.paths = PATHS
 
 
+class Impossible(Paths):
+    rx_map = tx_map = staticmethod(np.transpose)
+
+
 class Swapped(Paths):
     def rx_map(self, w):
         return w
@@ -166,6 +171,7 @@ class Swapped(Paths):
         (lambda: ro.KnownChannel(0 * I2), "all zero"),
         (lambda: Transposed(np.ones((2, 3)), PATHS), "describe different laws"),
         (lambda: Swapped(np.ones((2, 3)), PATHS), r"rx_map must return shape \(2, 2\)"),
+        (lambda: Impossible(I2, None), "covariance of Impossible is not positive"),
         (lambda: ro.Problem(Unfinished(), 0), r"must call super\(\).__init__"),
         (lambda: ro.to_convention("paper", ro.cdl_channel("A", "1x2", "1x1")), "one Kronecker"),
     ],

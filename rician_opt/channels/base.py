@@ -99,7 +99,16 @@ class Channel(Immutable, ABC):
         self, rx_array: AntennaArray | None, tx_array: AntennaArray | None, origin: str = ""
     ) -> Self:
         """The same law, marked with the arrays that it links. Only summaries and plots use them."""
-        for side, array, n in (("rx", rx_array, self.n_rx), ("tx", tx_array, self.n_tx)):
+        ends = (
+            ("rx", rx_array, self.rx_array, self.n_rx),
+            ("tx", tx_array, self.tx_array, self.n_tx),
+        )
+        for side, array, own, n in ends:
+            if array and own and array != own:
+                raise InputError(
+                    f"the {side} array is given both as {own} and as {array}. A law belongs to "
+                    "the arrays that it was built for; build it again to change them"
+                )
             if array is not None and array.size != n:
                 raise InputError(
                     f"the array {array} has {array.size} antennas, but the channel has {n} {side}"

@@ -19,6 +19,8 @@ from rician_opt.numerics.streams import gaussian_chunks
 
 # The most entries in H for which the covariance of vec(H) is formed. It then takes 256 MiB.
 MAX_FULL_ENTRIES = 4096
+# Up to this many, a subclass has it formed and checked at once, and not only when it is drawn.
+CHECKED_ENTRIES = 1024
 
 
 class GaussianLaw(Channel):
@@ -38,6 +40,8 @@ class GaussianLaw(Channel):
             raise InputError(f"mean must be one matrix, found shape {m.shape}")
         self._set(mean=m, n_rx=m.shape[0], n_tx=m.shape[1], batch_shape=())
         _check_maps(self)
+        if m.size <= CHECKED_ENTRIES:
+            self.full_covariance()  # maps that agree can still imply an indefinite covariance
         self._set_power(inner(m, m) + self._scattered_power())
 
     @abstractmethod

@@ -33,8 +33,8 @@ def ray_channel(
 
     Each table is (..., n_paths), and leading axes are a batch of positions. `power` is a path's
     gain between isotropic antennas, or give `power_db`. `aoa` and `aod` are the azimuths of
-    arrival and departure, and `zoa` and `zod` the zeniths, in degrees. A power of zero or NaN pads
-    a table, and a position with no path has rate 0. The law is not Gaussian, so it has no Ī.
+    arrival and departure, and `zoa` and `zod` the zeniths, in degrees. NaN, or a linear power of
+    zero, pads a table, and a position with no path has rate 0. The law has no Ī.
     """
     if (power is None) == (power_db is None):
         raise InputError("give exactly one of power (linear) and power_db")
@@ -48,6 +48,8 @@ def ray_channel(
         raise InputError(f"the ray tables must each be (..., n_paths), found {found}") from None
     live = (table["power"] != 0) & ~np.isnan(table["power"])
     _check_paths(table, live)
+    if power_db is not None:
+        _check_padding(table, live)
     table = {name: np.where(live, a, 0.0) for name, a in table.items()}
     return RayChannel(AntennaArray.parse(rx_array), AntennaArray.parse(tx_array), **table)
 
@@ -146,3 +148,17 @@ def _check_paths(table: dict[str, Array], live: Array) -> None:
     angles = angles[angles != 90]
     if np.count_nonzero(angles % 1) > 1 and np.abs(angles).max() <= 2 * np.pi:
         note("no angle of a path is above 2π, and they are taken as degrees. Are they radians?")
+
+
+def _check_padding(table: dict[str, Array], live: Array) -> None:
+    """A table in dB that was padded with zeros has paths of full power at angle 0."""
+    blank = (table["power"] == 1) & (table["aoa"] == 0) & (table["aod"] == 0)
+    found = (
+        f"{blank.sum()} paths have 0 dB and azimuths of 0, which looks like padding. In power_db, "
+        "0 is full power: pad with NaN, or give linear powers"
+    )
+    others = table["power"][live & ~blank]
+    if blank.any() and others.size and others.max() < 1e-3:
+        raise InputError(found)
+    if blank[..., 1:].any():
+        note(found)

@@ -39,11 +39,9 @@ def from_variables(variables: Mapping[str, Any]) -> Channel:
 
 
 def with_marks(channel: Channel, variables: Mapping[str, Any]) -> Channel:
-    """`channel` with the arrays and origin that its file records, unless it has its own."""
-    arrays = (
-        getattr(channel, name)
-        or (AntennaArray.parse(variables[name]) if name in variables else None)
-        for name in MARKS[:2]
+    """`channel` with the arrays and origin that its file records."""
+    rx, tx = (
+        AntennaArray.parse(variables[name]) if name in variables else None for name in MARKS[:2]
     )
     origin = "".join(c for c in str(variables.get("origin", ""))[:80] if c.isprintable())
-    return channel.between(next(arrays), next(arrays), origin)
+    return channel.between(rx, tx, origin)

@@ -48,7 +48,12 @@ class SimulatedChannel(Channel):
         self._set(draw=draw, n_rx=first.shape[1], n_tx=first.shape[2], batch_shape=())
         count = max(min(PILOT_DRAWS, chunk_size(first[0].size)), 4)
         pilot, other = (self._draws(count, np.random.default_rng(seed)) for seed in (1, 2))
-        if np.array_equal(pilot, other) and (pilot != pilot[0]).any():
+        varies, follows_rng = (pilot != pilot[0]).any(), (pilot != other).any()
+        if follows_rng and not varies and (other == other[0]).all():
+            raise InputError(
+                f"{_name(draw)} repeats one channel n times; its n draws must be independent"
+            )
+        if varies and not follows_rng:
             raise InputError(
                 f"{_name(draw)} returns the same channels whatever rng it gets, so no error bar "
                 "would be right. Draw from rng, or give a fixed set to SampledChannel"

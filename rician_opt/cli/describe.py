@@ -13,6 +13,8 @@ from rician_opt.numerics.linalg import diagonal
 MAX_ROWS = 200
 # Beyond this size, the spectrum of a full covariance would take longer than the solve.
 MAX_DIAGONALIZED = 512
+# The parts of a law that go by another role in a file.
+_ROLES = {"h": "mean", "covariance": "channel_covariance"}
 
 
 def channel_facts(channel: Channel, sources: Mapping[str, str]) -> dict[str, Any]:
@@ -37,8 +39,8 @@ def print_channel(channel: Channel, sources: Mapping[str, str], title: str = "Ch
     print(f"{title}: {', '.join(facts)}")
     lines = {side: str(array) for side, array in _arrays(channel).items()}
     for role, matrix in channel.parts().items() if law else ():
-        source = f" (from {sources[role]})" if sources.get(role, role) != role else ""
-        lines[role] = _matrix(matrix, role) + source
+        source = sources.get(_ROLES.get(role, role), role)
+        lines[role] = _matrix(matrix, role) + (f" (from {source})" if source != role else "")
     for name, text in lines.items():
         print(f"  {name:{max(8, *map(len, lines))}} {text}")
 

@@ -13,6 +13,12 @@ from rician_opt.files.variables import Unreadable, Variables
 _UNITS = ("db", "dbw", "dbm", "rad")
 
 
+class Words(Unreadable):
+    """A column that is not all numbers, with its cells as text."""
+
+    cells: list[str]
+
+
 def parse_columns(text: str) -> Variables:
     """A vector for each column, with NaN for an empty cell; nothing if there is no header."""
     # NumPy and MATLAB users write the header as the last comment before the numbers.
@@ -51,13 +57,16 @@ def _columns(heading: list[Row], body: list[Row]) -> Variables:
     columns: Variables = {}
     numeric = []
     for place, name in enumerate(map(_name, *(row.cells for row in heading))):
-        if name and name in columns:
+        if not name:  # as over the index that pandas writes
+            continue
+        if name in columns:
             raise InputError(f"line {heading[0].line} names two columns {name}")
         cells = [(row.line, row.cells[place]) for row in body]
         values = [np.nan if cell.lower() in MISSING else cell_value(cell) for _, cell in cells]
         if None in values:
             line, cell = cells[values.index(None)]
-            columns[name] = Unreadable(f"not a column of numbers: line {line} has {cell[:40]!r}")
+            columns[name] = words = Words(f"not a column of numbers: line {line} has {cell[:40]!r}")
+            words.cells = [cell for _, cell in cells]
         else:
             column = np.array(values, complex)
             columns[name] = column if column.imag.any() else column.real

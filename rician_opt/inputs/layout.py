@@ -1,5 +1,7 @@
 """The order of axes in a file: as named, as its source's habit makes plain, or asked for."""
 
+import re
+
 import numpy as np
 
 from rician_opt.channels.axes import arrange, parse_axes
@@ -49,6 +51,22 @@ def _assume(name: str, h: Array, family: str) -> str:
         f"{found}, and the order of its axes is ambiguous. Name them: --axes sample,rx,tx (NumPy), "
         "rx,tx,sample (MATLAB) or sample,tx,rx (MATLAB's toolboxes)"
     )
+
+
+def note_known(name: str, h: object, family: str) -> None:
+    """Say how a stack of known channels is read. MATLAB's are asked about instead."""
+    if isinstance(h, np.ndarray) and h.ndim > 2 and family not in ("matlab", "saved"):
+        note(
+            f"{name} ({describe(h)}) is taken as a batch of channels of {h.shape[-2]} rx × "
+            f"{h.shape[-1]} tx; if that is wrong, name the axes, as in --axes rx,tx,batch"
+        )
+
+
+def clusters_as_batch(axes: str) -> str:
+    """Clusters lie on the last leading axis, so as the only one they are read like a batch."""
+    names = re.findall(r"\w+", str(axes).lower())
+    lone = len(names) == 3
+    return ",".join("batch" if n.startswith("cluster") else n for n in names) if lone else axes
 
 
 def statistics_in_order(

@@ -1,11 +1,14 @@
 """A file's variables as the arguments of `ray_channel`."""
 
+import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from rician_opt.channels.rays import ANGLES
 from rician_opt.errors import InputError, note
+from rician_opt.files.columns import Words
 from rician_opt.files.reading import PathLike, about, read
 from rician_opt.files.variables import Unreadable, Variables, listing
 from rician_opt.inputs import roles
@@ -40,9 +43,11 @@ def find_table(variables: Variables, names: Mapping[str, str]) -> dict[str, str]
     if power is None or not roles.find(own, "aod", names):
         return {}
     found = {role: roles.find(own, role, names) for role in (power, *ANGLES, "position")}
-    # Among arrays, a variable of that name more likely holds the coordinates.
-    if (name := found["position"]) and np.shape(own[name]) != np.shape(own[anchor]):
-        found["position"] = None
+    # Where it cannot label each path, a variable of that name holds something like coordinates.
+    if (name := found["position"]) and "position" not in names:
+        labels, paths = np.size(_labels(own[name])), np.shape(own[anchor])
+        if labels != math.prod(paths) or labels != max(paths, default=1):
+            found["position"] = None
     return {role: name for role, name in found.items() if name}
 
 
@@ -56,8 +61,10 @@ def table_of(
     variables: Variables, found: Mapping[str, str], family: str, names: Mapping[str, str]
 ) -> dict[str, Array]:
     """The columns as (..., n_paths)."""
-    table = {}
+    table: dict[str, Array] = {}
     for role, name in found.items():
+        if role == "position":
+            continue
         if isinstance(variables[name], Unreadable):
             raise InputError(f"{name} is {variables[name]}")
         column = validation.numeric(name, variables[name])
@@ -73,7 +80,9 @@ def table_of(
         lost = np.isnan(next(iter(table.values()))) & (np.nan_to_num(table["aoa"]) != 0)
         if lost.any():
             note(f"{lost.sum()} of the rows have angles but no power, and are taken as no path")
-    return _by_position(table) if "position" in table else table
+    return (
+        _by_position(table, _labels(variables[found["position"]])) if "position" in found else table
+    )
 
 
 def _spare_columns(variables: Variables, found: Mapping[str, str]) -> Variables:
@@ -93,17 +102,23 @@ def _siblings(variables: Variables, name: str) -> Variables:
     return {key: value for key, value in variables.items() if key.rpartition(".")[0] == parent}
 
 
-def _by_position(table: dict[str, Array]) -> dict[str, Array]:
+def _labels(column: Any) -> Array:
+    return np.ravel(column.cells if isinstance(column, Words) else column)
+
+
+def _by_position(table: dict[str, Array], labels: Array) -> dict[str, Array]:
     """From a row per path to a row per position, padded with NaN."""
-    labels = validation.real("position", table.pop("position"))
-    if labels.ndim != 1 or any(column.shape != labels.shape for column in table.values()):
+    if any(column.size != labels.size for column in table.values()):
         raise InputError("with position, every column must have one entry per path")
-    positions, row, counts = np.unique(labels, return_inverse=True, return_counts=True)
-    if not np.array_equal(positions, np.arange(len(positions))):
-        note(
-            f"the {len(positions)} positions, from {positions[0]:g} to {positions[-1]:g}, are "
-            "numbered from 0 in rising order"
-        )
+    if not (named := labels.dtype.kind in "US"):
+        labels = validation.real("position", labels)
+    positions, first, row = np.unique(labels, return_index=True, return_inverse=True)
+    if named:
+        row = np.argsort(np.argsort(first))[row]
+    if named or not np.array_equal(positions, np.arange(len(positions))):
+        rule = "as they first appear" if named else f"in rising order, from {positions[0]:g}"
+        note(f"the {len(positions)} positions are numbered from 0 {rule}")
+    counts = np.bincount(row)
     order = np.argsort(row, kind="stable")
     place = np.arange(len(row)) - np.repeat(np.cumsum(counts) - counts, counts)
     padded = {}
@@ -111,5 +126,5 @@ def _by_position(table: dict[str, Array]) -> dict[str, Array]:
         padded[role] = np.full(
             (len(positions), counts.max()), np.nan, np.result_type(column, float)
         )
-        padded[role][row[order], place] = column[order]
+        padded[role][row[order], place] = column.ravel()[order]
     return padded

@@ -71,13 +71,12 @@ class Request:
                 f"holds a saved {kind}, not a channel. Open a result with load_result()"
             )
         variables = restored(variables)
-        if saved.KIND in variables:
-            channel = saved.from_variables(variables)
-            statistics.check_standard(self.convention, channel)
-            loaded = Loaded(scenario.adopt(channel, {**parts, **self.parameters}), {}, {})
-        else:
+        if saved.KIND not in variables:
             loaded = self._assemble(variables, "saved", parts)
-        return loaded._replace(channel=saved.with_marks(loaded.channel, variables))
+            return loaded._replace(channel=saved.with_marks(loaded.channel, variables))
+        channel = saved.with_marks(saved.from_variables(variables), variables)
+        statistics.check_standard(self.convention, channel)
+        return Loaded(scenario.adopt(channel, {**parts, **self.parameters}), {}, {})
 
     def _assemble(self, variables: Variables, family: str, parts: dict[str, Any]) -> Loaded:
         filled = dict.fromkeys(parts.keys() & scenario.MATRICES, roles.NONE)
@@ -85,14 +84,21 @@ class Request:
         if not (found or parts) and (columns := ray_tables.find_table(variables, self.names)):
             parts = {"rays": ray_tables.table_of(variables, columns, family, self.names)}
             variables = ray_tables.beside_table(variables, columns)
-        settings, unused = take_settings(variables, found.values(), family)
+        settings, unused = take_settings(
+            variables, found.values(), family, {*parts, *self.parameters}
+        )
         axes = self.axes or settings.get("axes")
         stated = {key: settings[key] for key in scenario.PARAMETERS if key in settings}
+        said = stated | dict(self.parameters)
         if "rays" in settings and "rays" not in parts:
             path = self._folder / settings["rays"]
             parts = parts | {"rays": self._part("rays", path, self.names)}
-        if {**stated, **self.parameters}.get("known") and "mean" not in parts:
+        if said.get("known") and "mean" not in parts:
             found = roles.as_known(found, unused)
+            if "mean" in found and axes is None:
+                layout.note_known(found["mean"], variables[found["mean"]], family)
+        if axes is not None and said.get("clustered"):
+            axes = layout.clusters_as_batch(axes)
 
         channel: Channel
         if "samples" in found:
@@ -103,7 +109,7 @@ class Request:
             channel = scenario.adopt(channel, {**parts, **ends, **self.parameters})
         else:
             if self.path and not (found or parts):
-                self._check_described({*stated, *self.parameters}, unused, family)
+                self._check_described(stated, unused, family)
             own = {role: self._matrix(role, name, variables[name]) for role, name in found.items()}
             parts = parts | layout.statistics_in_order(own, family, axes)
             unused = {name: value for name, value in unused.items() if name not in found.values()}
@@ -112,9 +118,10 @@ class Request:
         rest = {key: settings[key] for key in (*PROBLEM_SETTINGS, "optimizer") if key in settings}
         return Loaded(channel, rest, found | {role: str(file) for role, file in self.files.items()})
 
-    def _check_described(self, said: set[str], unused: Variables, family: str) -> None:
+    def _check_described(self, stated: dict[str, Any], unused: Variables, family: str) -> None:
         """A file with no matrix under a usual name must be a scenario, and not a misread."""
-        if (name := roles.find(unused, "aoa", self.names)) and np.size(unused[name]) > 1:
+        said, angles = {*stated, *self.parameters}, roles.find(unused, "aoa", self.names)
+        if angles and np.size(unused[angles]) > 1 and "n_tx" not in stated:
             raise ray_tables.incomplete(unused)
         only_settings = all(np.size(value) == 1 for value in unused.values())
         sized = "n_tx" in said and family != "text"

@@ -64,13 +64,15 @@ def assign(variables: Variables, names: Mapping[str, str]) -> dict[str, str]:
     roles = {role: name for role in MATRICES if (name := find(variables, role, names))}
     samples = None if chosen & {*MATRICES, FULL} else find(variables, "samples", names)
     if samples is None or (np.size(variables[samples]) == 1 and roles):
+        stacks = [name for name, value in variables.items() if is_numeric(value) and value.ndim > 2]
         # Beside two correlations, a full covariance is only their product.
         sought = FULL in chosen or not {*roles, *names} & {"rx_corr", "tx_corr"}
-        if sought and (name := find(variables, FULL, names)):
-            roles[FULL] = name
-        stacks = [name for name, value in variables.items() if is_numeric(value) and value.ndim > 2]
-        if not roles and len(stacks) == 1 and not find(variables, "covariance", names):
+        full = find(variables, FULL, names) if sought else None
+        lone = len(stacks) == 1 and stacks != [full] and FULL not in chosen
+        if not roles and lone and not find(variables, "covariance", names):
             return {"samples": stacks[0]}
+        if full:
+            roles[FULL] = full
         return roles
     rivals = {role: name for role, name in roles.items() if _is_matrix(variables[name])}
     if rivals:
@@ -99,10 +101,13 @@ def account_for_unused(unused: Variables, defaulted: Mapping[str, tuple[int, int
         if (not is_numeric(value) and describe(value) not in ("text", "one number"))
         or np.size(value) > 1
     }
+    advice = "Map a variable with --var ROLE=NAME"
     for name, value in leftovers.items():
         shape = np.shape(value)
         fits = [r for r, core in defaulted.items() if {core, core[::-1]} & {shape[-2:], shape[:2]}]
-        if fits:
+        if fits == [FULL]:
+            advice = f"If {name} is the covariance of vec(H), say --var {FULL}={name}"
+        elif fits:
             fits.sort(key=lambda role: role.endswith(f"_{leaf(name)}"))
             raise InputError(
                 f"{name} ({describe(value)}) is not used, while {' and '.join(fits)} would fall "
@@ -111,10 +116,7 @@ def account_for_unused(unused: Variables, defaulted: Mapping[str, tuple[int, int
             )
     if leftovers and defaulted:
         which = " and ".join(role for role in defaulted if role != FULL)
-        note(
-            f"not used: {listing(leftovers)}; {which} took the default. "
-            "Map a variable with --var ROLE=NAME"
-        )
+        note(f"not used: {listing(leftovers)}; {which} took the default. {advice}")
 
 
 def _named(variables: Variables, wanted: str) -> str:

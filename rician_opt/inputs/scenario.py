@@ -14,7 +14,7 @@ from rician_opt.channels import (
     SimulatedChannel,
 )
 from rician_opt.channels.rays import ray_channel
-from rician_opt.errors import InputError, unknown
+from rician_opt.errors import InputError, note, unknown
 from rician_opt.inputs import ends as link_ends
 from rician_opt.inputs import kronecker
 from rician_opt.inputs.ends import Ends
@@ -67,6 +67,9 @@ def build(settings: Mapping[str, Any]) -> Channel:
 def adopt(channel: Channel, settings: Mapping[str, Any]) -> Channel:
     """A channel that is whole already, under settings that can only describe its two ends."""
     title = f"this channel ({channel.description})"
+    # Here it could only say which array is which, and never turn the link round.
+    if settings.get("uplink") and (channel.tx_array or not settings.keys() & link_ends.ARRAYS):
+        raise InputError(f"uplink does not apply to {title}, which keeps its direction")
     return _ends(in_force(settings), title, (channel.kind,)).applied(channel)
 
 
@@ -136,7 +139,12 @@ def _cdl(settings: Mapping[str, Any], ends: Ends) -> Channel:
 
 
 def _rays(settings: Mapping[str, Any], ends: Ends) -> Channel:
-    return ray_channel(ends.array("rx"), ends.array("tx"), **settings["rays"])
+    table = settings["rays"]
+    if ends.uplink:
+        note("the rays are taken as traced from the base station, and are reversed for the uplink")
+        reverse = {"aoa": "aod", "aod": "aoa", "zoa": "zod", "zod": "zoa"}
+        table = {reverse.get(name, name): column for name, column in table.items()}
+    return ray_channel(ends.array("rx"), ends.array("tx"), **table)
 
 
 def _simulated(settings: Mapping[str, Any], ends: Ends) -> Channel:

@@ -1,6 +1,6 @@
 """The single numbers and words that a file can hold beside its matrices."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Set
 from typing import Any
 
 import numpy as np
@@ -39,10 +39,19 @@ KNOWN = (
 
 
 def take_settings(
-    variables: Variables, used: Collection[str], family: str
+    variables: Variables, used: Collection[str], family: str, given: Set[str]
 ) -> tuple[dict[str, Any], Variables]:
-    """The known settings, and the variables left over. In TOML none may be left."""
-    strict, ignored = family == "toml", _ignored_keys(family, used)
+    """The known settings, and the variables left over. In TOML none may be left.
+
+    `given` names what is known from elsewhere, such as flags.
+    """
+    strict = family == "toml"
+    if strict:
+        ignored = set()
+    elif family == "json" and ("rays" in given or _asks_for_a_law(variables, bool(used))):
+        ignored = set(CODE)
+    else:
+        ignored = {*PARAMETERS, "rays"} - {*DATA_PARAMETERS}
     settings: dict[str, Any] = {}
     unused = {name: value for name, value in variables.items() if name not in used}
     for name in list(unused):
@@ -50,7 +59,7 @@ def take_settings(
         if key in settings:
             raise InputError(f"{key} is given twice")
         if key in ignored:
-            if _is_setting(key, unused[name]):
+            if key not in given and _is_setting(key, unused[name]):
                 note(f"{name} is not read from such a file. Give it as a flag, or in TOML")
         elif key in KNOWN and (strict or _is_setting(key, unused[name])):
             settings[key] = setting(key, unused.pop(name))
@@ -60,13 +69,13 @@ def take_settings(
     return settings, unused
 
 
-def _ignored_keys(family: str, used: Collection[str]) -> set[str]:
-    """A data file holds few settings. JSON with no matrix is a scenario, but names no code."""
-    if family == "toml":
-        return set()
-    return (
-        set(CODE) if family == "json" and not used else {*PARAMETERS, "rays"} - {*DATA_PARAMETERS}
-    )
+def _asks_for_a_law(variables: Variables, has_matrices: bool) -> bool:
+    """Whether JSON is a scenario for more than the paper's channel, and not just annotated data."""
+    values = {leaf(name): value for name, value in variables.items() if np.ndim(value) == 0}
+    if values.get("known") is True or values.get("clustered") is True:
+        return True
+    picked = values.keys() & {"cdl", "rays", "rx_spread", "tx_spread"}
+    return not has_matrices and bool(picked or values.get("polarization") == "cross")
 
 
 def _is_setting(key: str, value: Any) -> bool:

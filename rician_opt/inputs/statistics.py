@@ -21,11 +21,12 @@ def recorded_parameters(
     parameters: Mapping[str, Any], said: Mapping[str, Any], family: str
 ) -> dict[str, Any]:
     """Those of a data file's numbers that only record how its matrices were made."""
+    numbers = {k: v for k, v in parameters.items() if k in scenario.DATA_PARAMETERS}
+    if scenario.law_key({**parameters, **said}):
+        return {k: v for k, v in numbers.items() if k not in END_KEYS}
     # In a saved workspace, a stray K must not conjure up a line of sight either.
-    stray: tuple[str, ...] = () if family == "json" else K_FACTORS
-    if scenario.law_key(said):
-        stray = tuple({*scenario.DATA_PARAMETERS} - {*END_KEYS})
-    return {k: v for k, v in parameters.items() if k in stray or _is_settled(k, said)}
+    stray = () if family == "json" else K_FACTORS
+    return {k: v for k, v in numbers.items() if k in stray or _is_settled(k, said)}
 
 
 def overridden(parameters: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
