@@ -82,10 +82,12 @@ def test_draws_have_the_moments_that_the_maps_state(law, size):
 
 
 @EVERY
-def test_power_gram_and_rate_agree_with_plain_draws(law):
+@pytest.mark.parametrize("beam", [False, True], ids=["full rank", "one beam"])
+def test_power_gram_and_rate_agree_with_plain_draws(law, beam):
     rng = np.random.default_rng(4)
-    channel = LAWS[law](rng, 2, 3).normalized()
-    problem, q, h = ro.Problem(channel, 10), semidefinite(rng, 3), channel.sample(40_000, seed=1)
+    channel = LAWS[law](rng, 2, 4).normalized()
+    q = np.outer([1, 1j, 0, 0], [1, -1j, 0, 0]) / 2 if beam else semidefinite(rng, 4)
+    problem, h = ro.Problem(channel, 10), channel.sample(40_000, seed=1)
     assert channel.entry_power == pytest.approx(1)
     assert np.mean(np.abs(h) ** 2) == pytest.approx(1, abs=0.05)
     np.testing.assert_allclose(channel.gram(), (h.conj().mT @ h).mean(axis=0), atol=0.2)

@@ -375,7 +375,7 @@ def test_a_ray_table_that_is_not_understood_never_becomes_rayleigh(sizes, folder
 
 def test_what_a_ray_table_leaves_open_gets_a_note(folder):
     for old, new, words in (
-        ("zod,zoa", "el_tx,el_rx", "el_tx.*taking zoa and zod as 90°"),
+        ("zod,zoa", "el_tx,el_rx", "el_tx.*taking zoa as 90° and zod as 90°"),
         ("Position", "spot", "spot.*every row as a path of one position"),
         ("2,none", "7,none", "numbered from 0"),
         ("-9,170,-45.5", "0,0,0", "looks like padding"),

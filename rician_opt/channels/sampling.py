@@ -82,4 +82,6 @@ class LinearSampler(Sampler):
         return h.reshape(*self.mean.shape, -1)
 
     def precoded(self, precoder: Array) -> Callable[[Array], Array]:
+        if 4 * precoder.shape[1] > len(precoder):  # a copy of the basis would save little time
+            return super().precoded(precoder)
         return replace(self, mean=self.mean @ precoder, basis=precoder.T @ self.basis).colour

@@ -72,17 +72,20 @@ def table_of(
         is_vector = family == "matlab" and column.size == max(column.shape, default=1)
         table[role] = np.asarray(column).ravel() if is_vector else column
     spare = _spare_columns(variables, found)
-    flat = [role for role in ("zoa", "zod") if role not in {*found, *names}]
-    if spare and (flat or (family == "text" and "position" not in {*found, *names})):
-        assumed = f"{' and '.join(flat)} as 90°" if flat else "every row as a path of one position"
-        note(f"not used: {listing(spare)}; taking {assumed}. Map one with --var ROLE=NAME")
+    said = {*found, *names}
+    assumed = [f"{role} as 90°" for role in ("zoa", "zod") if role not in said]
+    if family == "text" and "position" not in said:
+        assumed.append("every row as a path of one position")
+    if spare and assumed:
+        taken = " and ".join(assumed)
+        note(f"not used: {listing(spare)}; taking {taken}. Map one with --var ROLE=NAME")
     if family == "text":  # where an empty cell is more likely a slip than padding
         lost = np.isnan(next(iter(table.values()))) & (np.nan_to_num(table["aoa"]) != 0)
         if lost.any():
             note(f"{lost.sum()} of the rows have angles but no power, and are taken as no path")
-    return (
-        _by_position(table, _labels(variables[found["position"]])) if "position" in found else table
-    )
+    if "position" in found:
+        return _by_position(table, _labels(variables[found["position"]]))
+    return table
 
 
 def _spare_columns(variables: Variables, found: Mapping[str, str]) -> Variables:
@@ -121,10 +124,8 @@ def _by_position(table: dict[str, Array], labels: Array) -> dict[str, Array]:
     counts = np.bincount(row)
     order = np.argsort(row, kind="stable")
     place = np.arange(len(row)) - np.repeat(np.cumsum(counts) - counts, counts)
-    padded = {}
+    padded, shape = {}, (len(positions), counts.max())
     for role, column in table.items():
-        padded[role] = np.full(
-            (len(positions), counts.max()), np.nan, np.result_type(column, float)
-        )
+        padded[role] = np.full(shape, np.nan, np.result_type(column, float))
         padded[role][row[order], place] = column.ravel()[order]
     return padded

@@ -105,10 +105,8 @@ def _climb(scaled: Scaled, precoder: Array | None) -> Round:
         if latest.done and decibels == 0:
             return latest
         if latest.done:
-            roots, stride = (
-                [*roots[-1:], (decibels, latest.equations.point)],
-                min(2 * stride, STRIDE_DB / 2),
-            )
+            roots = [*roots[-1:], (decibels, latest.equations.point)]
+            stride = min(2 * stride, STRIDE_DB / 2)
         elif roots:
             stride = (decibels - roots[-1][0]) / 4
         decibels = min(roots[-1][0] + stride, 0) if roots else decibels - STRIDE_DB
