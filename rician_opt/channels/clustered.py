@@ -48,7 +48,7 @@ class ClusteredChannel(GaussianLaw):
         self._set(n_rx=m.shape[-2], n_tx=m.shape[-1], n_clusters=r.shape[-3])
         self._set_power(inner(m, m) + self._scattered_power())
 
-    @property
+    @cached_property
     def kronecker(self) -> RicianChannel | None:
         if self.n_clusters > 1:
             return None
@@ -72,9 +72,9 @@ class ClusteredChannel(GaussianLaw):
     @cached_property
     def _sampler(self) -> Sampler:
         """Through the full covariance where that is cheaper, as it is for many small clusters."""
-        by_cluster = self.n_clusters * (NORMAL_COST + self.n_rx + self.n_tx)
         if self.kronecker:
             return self.kronecker.sampler()
+        by_cluster = self.n_clusters * (NORMAL_COST + self.n_rx + self.n_tx)
         if self.n_rx * self.n_tx <= min(by_cluster, MAX_FULL_ENTRIES):
             return self._full_sampler()
         means = [self.mean, *[0 * self.mean] * (self.n_clusters - 1)]

@@ -75,7 +75,8 @@ def adopt(channel: Channel, settings: Mapping[str, Any]) -> Channel:
 
 def law_key(settings: Mapping[str, Any]) -> str | None:
     """The setting that picks the law. With none, the law is one Kronecker product."""
-    keys = [key for key in _LAWS if key in in_force(settings)]
+    given = in_force(settings)
+    keys = [key for key in _LAWS if key in given]
     if len(keys) > 1:
         raise InputError(f"give only one of {' and '.join(keys)}: each picks a law")
     return keys[0] if keys else None

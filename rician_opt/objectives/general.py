@@ -57,11 +57,6 @@ class Scaled(NamedTuple):
         s = plus_identity(self.rx_map(w))
         return np.linalg.inv(np.linalg.cholesky([s + self.los @ w @ adjoint(self.los), s]))
 
-    def gain(self, z: Array, s_whitener: Array) -> tuple[Array, Array, Array]:
-        """M, and the two matrices that make it: Ψ̃(Z), and B with B^H B = A^H S^-1 A."""
-        scattered, seen = self.tx_map(z), s_whitener @ self.los
-        return scattered + adjoint(seen) @ seen, scattered, seen
-
 
 def moved(point: Array, step: Array) -> Array:
     logs, vectors = np.linalg.eigh(step)
@@ -93,18 +88,24 @@ class Equations:
     def __init__(self, scaled: Scaled, point: Array, precoder: Array | None) -> None:
         self.scaled, self.point, self.los = scaled, point, scaled.los
         self.z = adjoint(point[0]) @ point[0]
-        gain, scattered, self.seen = scaled.gain(self.z, point[1])
+        self.scattered = scaled.tx_map(self.z)  # Ψ̃(Z)
+        gain, self.seen = self._gain(point[1])
         self.gain_size, self.modes = float(np.linalg.norm(gain)), None
         if precoder is None:
             self.modes = Modes.of(gain)
             precoder = self.modes.precoder()
         self.precoder = precoder
-        self.w, self.d = _Damped(precoder, gain), _Damped(precoder, scattered)
+        self.w, self.d = _Damped(precoder, gain), _Damped(precoder, self.scattered)
         self.spread = scaled.rx_map(hermitian_part(self.w.damped @ adjoint(precoder)))  # Ψ(W)
         s = plus_identity(self.spread.copy())
         wanted = np.array([s + (self.los @ self.d.damped) @ adjoint(self.los @ precoder), s])
         self.residual, self.image = step_between(point, wanted)
         self.size = float(np.linalg.norm(self.residual))
+
+    def _gain(self, s_whitener: Array) -> tuple[Array, Array]:
+        """M for this S, and the B with B^H B = A^H S^-1 A."""
+        seen = s_whitener @ self.los
+        return self.scattered + adjoint(seen) @ seen, seen
 
     def follow(self, step: Array) -> Array:
         """The step that the right-hand sides take when the point takes `step`, to first order."""
@@ -137,6 +138,6 @@ class Equations:
 
     def solution(self) -> tuple[Array, Array]:
         """M and Ī. S - I is taken as Ψ(W), which rounding spares where the SNR is low."""
-        gain = hermitian_part(self.scaled.gain(self.z, self.image[1])[0])
+        gain = hermitian_part(self._gain(self.image[1])[0])
         own = log_det_1p(adjoint(self.precoder) @ gain @ self.precoder)
         return gain, own + log_det_1p(self.spread) - inner(self.z, self.spread)

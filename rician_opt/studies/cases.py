@@ -17,7 +17,7 @@ from rician_opt.errors import InputError
 from rician_opt.files.documents import to_array
 from rician_opt.files.variables import Unreadable
 from rician_opt.inputs import scenario
-from rician_opt.inputs.kronecker import SCATTERING
+from rician_opt.inputs.kronecker import K_FACTORS, SCATTERING, SHAPE_THE_MEAN
 from rician_opt.inputs.request import Request
 from rician_opt.inputs.settings import setting
 from rician_opt.numerics import validation
@@ -146,16 +146,9 @@ def _parameters(
         parameters[name] = to_array(settings[name])
         if isinstance(parameters[name], Unreadable):
             raise InputError(f"{name} is {parameters[name]}")
-    random_angles = settings.get("line_of_sight", "paper") == "paper" and not settings.keys() & {
-        "file",
-        "mean",
-        "angles",
-        "angle_seed",
-        "rx_angle",
-        "tx_angle",
-        *SCATTERING,
-    }
-    if random_angles and settings.keys() & {"k_factor", "k_factor_db"}:
+    paper = settings.get("line_of_sight", "paper") == "paper"
+    fix_the_mean = {"file", "mean", *SHAPE_THE_MEAN, *SCATTERING} - {"line_of_sight"}
+    if paper and settings.keys() & K_FACTORS and not settings.keys() & fix_the_mean:
         parameters["angle_seed"] = seed
     return parameters
 
