@@ -1,12 +1,16 @@
-"""Rules that name a covariance without searching. Each is scored by the default objective."""
+"""Rules that name a covariance without searching. Each is scored by the default objective.
+
+A rule serves each user as if it were alone under its total power, and is then scaled down to fit.
+"""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import ClassVar
 
 import numpy as np
 
 from rician_opt import Notice, Objective, Optimizer, Problem, Status, waterfilling
+from rician_opt.numerics.linalg import block_diagonal
 
 
 class _Rule(Optimizer):
@@ -33,8 +37,11 @@ class Beamforming(_Rule):
     name: ClassVar[str] = "beamforming"
 
     def covariance(self, problem: Problem) -> np.ndarray:
-        beam = np.linalg.eigh(problem.channel.gram())[1][:, -1]
-        return problem.power * np.outer(beam, beam.conj())
+        def beam(gram: np.ndarray, power: float) -> np.ndarray:
+            top = np.linalg.eigh(gram)[1][:, -1]
+            return power * np.outer(top, top.conj())
+
+        return _for_each_user(problem, beam)
 
 
 class Jensen(_Rule):
@@ -43,4 +50,12 @@ class Jensen(_Rule):
     name: ClassVar[str] = "jensen"
 
     def covariance(self, problem: Problem) -> np.ndarray:
-        return waterfilling(problem.channel.gram() / problem.noise_variance, problem.power)
+        return _for_each_user(problem, waterfilling)
+
+
+def _for_each_user(problem: Problem, rule: Callable[[np.ndarray, float], np.ndarray]) -> np.ndarray:
+    """`rule` takes a user's E[H^H H] / noise_variance, with the noise whitened, and its power."""
+    gram = problem.whitened.gram() / problem.noise_variance
+    pairs = zip(problem.feasible.blocks, problem.user_powers, strict=True)
+    own = [rule(gram[block.antennas, block.antennas], power) for block, power in pairs]
+    return problem.scale_to_fit(block_diagonal(own))

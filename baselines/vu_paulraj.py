@@ -3,8 +3,10 @@
 A Hermitian matrix A has the real coordinates Re A + Im A, which preserve inner products.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import cycle
+from math import isqrt
 from typing import ClassVar, Self
 
 import numpy as np
@@ -17,7 +19,15 @@ from rician_opt import (
     SampleAverageRate,
     UnsupportedProblemError,
 )
+from rician_opt.feasible.constraints import Block
 from rician_opt.numerics import validation
+from rician_opt.numerics.linalg import (
+    adjoint,
+    block_diagonal,
+    from_coordinates,
+    spans,
+    to_coordinates,
+)
 
 MAX_TX = 32
 BARRIER_REDUCTION = 20
@@ -28,6 +38,7 @@ MAX_BACKTRACKS = 40
 class VuPaulraj(Optimizer):
     """Maximise the sample average of I(Q) + μ log det Q subject to the trace, as μ falls to zero.
 
+    Each limit adds μ times the logarithm of its slack.
     A law is drawn `samples` times from `seed`; a `SampledChannel` is taken whole.
     An iteration is one Newton step. `force` lifts the limit of 32 transmit antennas.
     """
@@ -63,16 +74,18 @@ class VuPaulraj(Optimizer):
 
     def iterate(self, problem: Problem, objective: Objective) -> Iterator[Evaluation]:
         assert isinstance(objective, SampleAverageRate)
-        at, hessian = expand(objective, problem.equal_power())
+        at, hessian = expand(objective, _start(problem))
         if at.within(self.tolerance):
             yield at
-        # On the central path the gap is under n μ, so μ need not fall far below the tolerance.
-        share = 1 / (BARRIER_REDUCTION * problem.n_tx)
+        # On the central path the gap is under μ for each barrier, so μ need not fall far.
+        blocks = problem.feasible.blocks
+        barriers = problem.n_tx + sum(b.constraints.size for b in blocks if not b.exact)
+        share = 1 / (BARRIER_REDUCTION * barriers)
         least = share * max(self.tolerance, 1e-11) * min(float(at.value), 1)
         barrier = max(share * min(float(at.gap), float(at.value)), least)
         while True:
-            step, growth, decrement = _newton_step(at, hessian, barrier)
-            # Begin just inside the boundary, where Q + t step would turn singular.
+            step, growth, decrement = _newton_step(at, hessian, barrier, blocks)
+            # Begin just inside the boundary, where Q + t step would turn singular or meet a limit.
             t = min(1.0, (1 - 1 / BARRIER_REDUCTION) / max(-growth.min(), 1e-9))
             for _ in range(MAX_BACKTRACKS):
                 trial, hessian = expand(objective, at.covariance + t * step)
@@ -95,12 +108,13 @@ def expand(objective: SampleAverageRate, q: np.ndarray) -> tuple[Evaluation, np.
 
     def recorded() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         nonlocal moment
-        for values, white in objective.terms(q):
+        weights = cycle(objective.problem.term_weights)
+        for (values, white), weight in zip(objective.terms(q), weights, strict=False):
             # Re + Im of Y^H Y, the gradient G of each sample.
             re, im = white.real, white.imag
             left, right = np.concatenate([re, im]), np.concatenate([re + im, im - re])
             g = np.einsum("kis,kjs->ijs", left, right).reshape(n * n, -1)
-            moment += g @ g.T
+            moment += weight * (g @ g.T)
             yield values, white
 
     at = objective.summarize(q, recorded())
@@ -111,30 +125,46 @@ def expand(objective: SampleAverageRate, q: np.ndarray) -> tuple[Evaluation, np.
     return at, (terms[3] - sum(terms[:3])).reshape(n * n, n * n) / scale
 
 
-def coordinates(matrices: np.ndarray) -> np.ndarray:
-    return (matrices.real + matrices.imag).reshape(*matrices.shape[:-2], -1)
-
-
-def _hermitian(coordinate_matrices: np.ndarray) -> np.ndarray:
-    return ((1 + 1j) * coordinate_matrices + (1 - 1j) * coordinate_matrices.mT) / 2
+def _start(problem: Problem) -> np.ndarray:
+    """Equal power, or under limits a point well inside them."""
+    own = [(b, b.inside()) for b in problem.feasible.blocks]
+    return block_diagonal([b.lifted(f @ adjoint(f)) / (1 if b.exact else 2) for b, f in own])
 
 
 def _newton_step(
-    at: Evaluation, hessian: np.ndarray, barrier: float
+    at: Evaluation, hessian: np.ndarray, barrier: float, blocks: Sequence[Block]
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The step Δ that keeps the trace, the eigenvalues of Q^-1 Δ, and the Newton decrement.
+    """The step Δ, the eigenvalues of Q^-1 Δ with each slack's relative change, and the decrement.
 
-    With Δ = L A L^H and L L^H = Q, the barrier's Hessian is -μ I however near singular Q is.
+    With Δ = L A L^H and L L^H = Q, the barrier's Hessian is -μ I however near singular Q is. The
+    unknowns are the coordinates of each user's A.
     """
-    n = len(at.covariance)
-    lower = np.linalg.cholesky(at.covariance)
-    basis = coordinates(lower @ _hermitian(np.eye(n * n).reshape(-1, n, n)) @ lower.conj().T)
-    identity = np.eye(n).ravel()
-    gradient, constraint = basis @ coordinates(at.gradient) + barrier * identity, basis @ identity
-    curvature = barrier * np.eye(n * n) - basis @ hessian @ basis.T
-    # The multiplier's share of the gradient goes first, so that the rest is not lost in it.
-    gradient -= constraint * (constraint @ gradient) / (constraint @ constraint)
-    free, normal = np.linalg.solve(curvature, np.column_stack([gradient, constraint])).T
-    scaled = free - normal * (constraint @ free) / (constraint @ normal)
-    step = _hermitian((scaled @ basis).reshape(n, n))
-    return step, np.linalg.eigvalsh(_hermitian(scaled.reshape(n, n))), float(gradient @ scaled)
+    from scipy.linalg import block_diag
+
+    bases, identities, loads = [], [], []
+    for block in blocks:
+        lower = np.linalg.cholesky(block.reduced(at.covariance[block.antennas, block.antennas]))
+        d, placed = len(lower), np.zeros((len(at.covariance), len(lower)), complex)
+        placed[block.antennas] = block.basis @ lower
+        units = from_coordinates(np.eye(d * d).reshape(-1, d, d))
+        bases.append(to_coordinates(placed @ units @ adjoint(placed)))
+        identities.append(np.eye(d).ravel())
+        loads.append(to_coordinates(block.constraints.times(lower).matrices()))
+    basis, identity, normals = np.vstack(bases), np.hstack(identities), block_diag(*loads)
+    exact = np.repeat([block.exact for block in blocks], list(map(len, loads)))
+    kept, walls = normals[exact], normals[~exact] / (1 - normals[~exact] @ identity)[:, None]
+
+    gradient = basis @ to_coordinates(at.gradient) + barrier * (identity - walls.sum(axis=0))
+    curvature = barrier * np.eye(len(basis)) - basis @ hessian @ basis.T
+    # The multipliers' share of the gradient goes first, so that the rest is not lost in it.
+    gradient -= (kept @ gradient / np.vecdot(kept, kept)) @ kept
+    # A wall's own curvature is huge, so it too enters through a multiplier.
+    rows = np.vstack([kept, walls])
+    free, *bent = np.linalg.solve(curvature, np.vstack([gradient, rows]).T).T
+    give = np.diag(np.r_[np.zeros(len(kept)), np.full(len(walls), 1 / barrier)])
+    scaled = free - np.linalg.solve(rows @ np.transpose(bent) + give, rows @ free) @ bent
+
+    step = from_coordinates((scaled @ basis).reshape(at.covariance.shape))
+    own = (scaled[part] for part in spans(list(map(len, identities))))
+    growth = [np.linalg.eigvalsh(from_coordinates(a.reshape(isqrt(len(a)), -1))) for a in own]
+    return step, np.concatenate([*growth, -walls @ scaled]), float(gradient @ scaled)

@@ -32,6 +32,8 @@ from rician_opt.evidence.checks import Check
 from rician_opt.evidence.fit_quality import FitReport, fit_report
 from rician_opt.evidence.interval import CapacityInterval, capacity
 from rician_opt.evidence.verification import Verification, verify
+from rician_opt.feasible.limits import AntennaLimit, LinearLimit
+from rician_opt.feasible.total import waterfilling
 from rician_opt.inputs.loading import load
 from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
 from rician_opt.objectives.ergodic import Estimate, ergodic_rate, rate_gain
@@ -57,8 +59,9 @@ from rician_opt.optimizers.registry import (
 )
 from rician_opt.optimizers.result import Result, Status
 from rician_opt.optimizers.saa import SampleAverage
-from rician_opt.problems.feasible import waterfilling
+from rician_opt.problems.noise import Interferer
 from rician_opt.problems.problem import Problem
+from rician_opt.problems.uplink import UplinkProblem
 from rician_opt.reports.publish import run_study, write_report
 from rician_opt.storage.results import load_result
 from rician_opt.storage.saving import save
@@ -68,6 +71,7 @@ from rician_opt.version import __version__
 __all__ = [
     "AlternatingWaterfilling",
     "AntennaArray",
+    "AntennaLimit",
     "CapacityInterval",
     "Channel",
     "Check",
@@ -80,7 +84,9 @@ __all__ = [
     "GaussianLaw",
     "InputError",
     "InputWarning",
+    "Interferer",
     "KnownChannel",
+    "LinearLimit",
     "NewtonWaterfilling",
     "Notice",
     "Objective",
@@ -96,6 +102,7 @@ __all__ = [
     "Status",
     "StudyResults",
     "UnsupportedProblemError",
+    "UplinkProblem",
     "Verification",
     "__version__",
     "approximate_gradient",

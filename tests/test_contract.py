@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import links
 import numpy as np
 import pytest
 from helpers import gaussian, semidefinite
@@ -22,28 +23,51 @@ PROBLEMS = {
         law: ro.Problem(LAWS[law](np.random.default_rng(1), 2, 3).normalized(), 8, power=0.5)
         for law in sorted(LAWS.keys() - {"rician", "samples"})
     },
+    **{kind: links.link(kind, 3, most=2) for kind in links.KINDS},
+    "known, antenna limits": ro.Problem(
+        ro.KnownChannel(WIDE.mean), 5, limits=[ro.AntennaLimit(0.4)]
+    ),
 }
 EVERY = pytest.mark.parametrize("name", ro.available_optimizers())
+KNOWN = ro.KnownChannel(WIDE.mean)
+
+
+def declines(name, kind):
+    if name == "pham":
+        return kind not in ("known", "no scattering", "known, antenna limits")
+    if name == "alternating" and kind in {*links.KINDS, "known, antenna limits"} - {"coloured"}:
+        return True
+    needs_gaussian = name in ("newton", "alternating", "cvxpy")
+    return needs_gaussian and kind in ("samples", "simulated", "rays")
 
 
 def test_the_baselines_come_by_entry_point():
-    assert {"vu-paulraj", "isotropic", "beamforming", "jensen"} <= registry._installed().keys()
+    assert {
+        "vu-paulraj",
+        "isotropic",
+        "beamforming",
+        "jensen",
+        "pham",
+    } <= registry._installed().keys()
 
 
 @EVERY
 @pytest.mark.parametrize("kind", PROBLEMS)
 def test_a_result_describes_its_covariance(name, kind):
     problem, optimizer = PROBLEMS[kind], ro.make_optimizer(name)
-    try:
-        result = ro.solve(problem, optimizer)
-    except ro.UnsupportedProblemError as error:
-        assert kind in ("samples", "simulated", "rays")
-        assert "saa" in str(error)
+    if declines(name, kind):
+        with pytest.raises(ro.UnsupportedProblemError, match="'saa'|'newton'"):
+            ro.solve(problem, optimizer)
         return
+    if name == "vu-paulraj" and kind in links.KINDS:
+        optimizer = ro.make_optimizer(name, samples=500)
+    result = ro.solve(problem, optimizer)
     q = result.covariance
     np.testing.assert_allclose(q, q.conj().T, atol=1e-14)
     np.testing.assert_allclose(result.precoder @ result.precoder.conj().T, q, atol=1e-10)
-    assert result.stream_powers.sum() == pytest.approx(problem.power, rel=1e-9)
+    if not problem.limits:
+        assert result.stream_powers.sum() == pytest.approx(problem.power, rel=1e-9)
+    assert all(np.trace(c @ q).real <= bound + 1e-9 for c, bound in links.limit_matrices(problem))
     assert result.precoder.shape == (problem.n_tx, result.n_streams)
 
     again = optimizer.objective(problem).evaluate(q)
@@ -53,23 +77,29 @@ def test_a_result_describes_its_covariance(name, kind):
     assert (result.optimizer, result.iterations) == (name, len(result.history))
     assert result.history[-1].objective == result.objective
     assert 0 < result.history[-1].seconds <= result.seconds
-    np.testing.assert_array_equal(ro.solve(problem, name).covariance, q)
+    np.testing.assert_array_equal(ro.solve(problem, optimizer).covariance, q)
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.gap = 0
 
 
 @EVERY
 def test_a_batch_carries_its_axes(name):
-    batch = ro.solve(ro.Problem(WIDE, [[0], [8]]), name)
+    channel = KNOWN if name == "pham" else WIDE
+    batch = ro.solve(ro.Problem(channel, [[0], [8]]), name)
     assert batch.covariance.shape == (2, 1, 3, 3)
     assert batch.status.shape == batch.gap.shape == batch.n_streams.shape == (2, 1)
-    assert batch.objective[1, 0] == pytest.approx(ro.solve(ro.Problem(WIDE, 8), name).objective)
+    assert batch.objective[1, 0] == pytest.approx(ro.solve(ro.Problem(channel, 8), name).objective)
 
 
 @EVERY
 @pytest.mark.parametrize("budget", [{"max_iterations": 1}, {"max_seconds": 1e-9}])
 @pytest.mark.parametrize("kind", ["wide and singular", "clustered"])
 def test_a_spent_budget_is_never_success(name, budget, kind):
+    if name == "pham":
+        problem = ro.Problem(KNOWN, -60, limits=[ro.AntennaLimit([0.1, 0.5, 0.2])])
+        result = ro.solve(problem, ro.make_optimizer(name, **budget))
+        assert result.status == ("time_limit" if "max_seconds" in budget else "iteration_limit")
+        return
     result = ro.solve(PROBLEMS[kind], ro.make_optimizer(name, **budget))
     assert result.iterations == 1
     assert result.status == ("time_limit" if "max_seconds" in budget else "iteration_limit")

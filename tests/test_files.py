@@ -44,8 +44,8 @@ def test_channels_and_results_round_trip_exactly(tmp_path_factory, suffix, seed)
         result = ro.solve(ro.Problem(channel, 3), optimizer, keep_iterates=not batch)
         ro.save(path, result)
         loaded = ro.load_result(path)
-        for field in dataclasses.fields(result)[:-1]:
-            assert_identical(getattr(loaded, field.name), getattr(result, field.name))
+        for name in {field.name for field in dataclasses.fields(result)} - {"history"}:
+            assert_identical(getattr(loaded, name), getattr(result, name))
         assert_identical(loaded.history.table, result.history.table)
         assert_identical(loaded.history.covariances, result.history.covariances)
 

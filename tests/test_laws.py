@@ -43,7 +43,8 @@ def test_a_silent_channel_in_a_batch_has_rate_zero(law, name):
             "rays": lambda: ro.ray_channel("1x2", "1x2", scale[:, 0], aoa=20, aod=40),
         }[law]()
     problem = ro.Problem(channel, 10)
-    if law == "rays" and name in ("newton", "alternating", "cvxpy"):
+    needs_gaussian = name in ("newton", "alternating", "cvxpy")
+    if (law == "rays" and needs_gaussian) or (name == "pham" and law != "known"):
         with pytest.raises(ro.UnsupportedProblemError, match="saa"):
             ro.solve(problem, name)
         return

@@ -18,7 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     {"version", "errors"},
     {"numerics"},
-    {"runtime", "files"},
+    {"runtime", "files", "feasible"},
     {"channels"},
     {"builders"},
     {"problems", "inputs"},

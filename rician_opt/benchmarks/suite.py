@@ -21,6 +21,7 @@ from rician_opt.benchmarks.workloads import (
 from rician_opt.builders.cdl import cdl_channel
 from rician_opt.channels import ClusteredChannel, RicianChannel, SampledChannel
 from rician_opt.errors import unknown
+from rician_opt.feasible.total import TotalPower
 from rician_opt.objectives.ergodic import ergodic_rate
 from rician_opt.objectives.formulas import effective_gain
 from rician_opt.optimizers.conic import solve_log_det
@@ -61,7 +62,7 @@ def _small(budget: float) -> Iterator[Row]:
     raw = standard(4, 4)
     result = from_raw(raw)
     gain = effective_gain(Problem(RicianChannel(*raw), SNR_DB), result.delta, result.delta_tilde)
-    conic = partial(solve_log_det, gain, 1.0, accuracy=1e-8)
+    conic = partial(solve_log_det, gain[None], TotalPower(4, 1.0), accuracy=1e-8)
     yield _compare(
         "One 4×4", partial(from_raw, raw), "one cvxpy + SCS solve", conic, "faster", 50, budget
     )

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -18,6 +18,13 @@ if TYPE_CHECKING:
     from rician_opt.channels.gaussian import GaussianLaw
     from rician_opt.channels.rician import RicianChannel
     from rician_opt.channels.sampled import SampledChannel
+
+
+class Joint(NamedTuple):
+    """Independent Gaussian laws at one receiver. An interferer has unit power on each column."""
+
+    users: "tuple[GaussianLaw, ...]"
+    interferers: "tuple[GaussianLaw, ...]"
 
 
 class Channel(Immutable, ABC):
@@ -46,8 +53,13 @@ class Channel(Immutable, ABC):
 
     @property
     def gaussian(self) -> "GaussianLaw | None":
-        """The law as a mean and two maps, which is what Ī needs."""
+        """The law as a mean and two maps."""
         return None
+
+    @property
+    def joint(self) -> Joint | None:
+        """The law as one or more Gaussian ones, which is what Ī needs."""
+        return Joint((law,), ()) if (law := self.gaussian) else None
 
     @property
     def kronecker(self) -> "RicianChannel | None":
@@ -155,3 +167,14 @@ class Channel(Immutable, ABC):
     def _sizes(self) -> str:
         batch = f", batch_shape={self.batch_shape}" if self.batch_shape else ""
         return f"n_rx={self.n_rx}, n_tx={self.n_tx}{batch}"
+
+
+def check_channel(channel: object, name: str = "channel") -> None:
+    if not isinstance(channel, Channel):
+        raise InputError(
+            f"{name} must be a law, found {type(channel).__name__}; wrap a matrix in "
+            "KnownChannel, a mean in RicianChannel, samples in SampledChannel, or a function "
+            "in SimulatedChannel"
+        )
+    if not hasattr(channel, "entry_power"):
+        raise InputError(f"{type(channel).__name__} must call super().__init__ as it is built")

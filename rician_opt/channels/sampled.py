@@ -81,6 +81,13 @@ class SampledChannel(Channel):
         earlier, later = np.split(self.samples, [cut], axis=-3)
         return SampledChannel(earlier), SampledChannel(later)
 
+    def holding(self, samples: Array) -> "SampledChannel":
+        """These samples after some map has been applied to each. Nothing is checked."""
+        *batch_shape, _, n_rx, n_tx = samples.shape
+        power = inner(samples, samples).mean(axis=-1) / (n_rx * n_tx)
+        sizes = {"n_rx": n_rx, "n_tx": n_tx, "batch_shape": tuple(batch_shape)}
+        return self._with(samples=samples, entry_power=power, **sizes)
+
     def _divided(self, amplitude: float) -> "SampledChannel":
         return SampledChannel(self.samples / amplitude)
 

@@ -7,9 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rician_opt.numerics.batches import Array
+from rician_opt.numerics.streams import substream
 
 # Complex entries in one chunk of samples: enough to hide NumPy's overhead, few enough for cache.
 CHUNK_ENTRIES = 2**17
+# The most draws, and entries in all, that estimate E[H^H H].
+GRAM_DRAWS, GRAM_ENTRIES = 2**14, 2**23
 
 
 def chunk_size(entries: int) -> int:
@@ -41,6 +44,13 @@ class Sampler(ABC):
 
     def chunks(self, total: int, seed: np.random.SeedSequence, sobol: bool) -> Iterator[Array]:
         return map(self.colour, self.noise(total, seed, sobol))
+
+
+def estimated_gram(sampler: Sampler, entries: int) -> Array:
+    """E[H^H H] from a fixed set of draws, for an H of so many entries."""
+    total = sampler.count(max(min(GRAM_DRAWS, GRAM_ENTRIES // entries), 16))
+    chunks = sampler.chunks(total, substream(0, "gram"), False)
+    return np.sum([np.tensordot(h.conj(), h, ([0, 2], [0, 2])) for h in chunks], axis=0) / total
 
 
 class ListSampler(Sampler):

@@ -11,18 +11,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rician_opt.channels.base import Channel
-from rician_opt.channels.sampling import Sampler, chunk_size
+from rician_opt.channels.sampling import Sampler, chunk_size, estimated_gram
 from rician_opt.errors import InputError, note
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import inner, trace
-from rician_opt.numerics.streams import chunk_sizes, generator, substream
+from rician_opt.numerics.streams import chunk_sizes, generator
 
 Draw: TypeAlias = Callable[[int, np.random.Generator], ArrayLike]
 
-# The draws that check a simulator and estimate its power, and those that estimate E[H^H H].
-PILOT_DRAWS, GRAM_DRAWS = 256, 2**14
-GRAM_ENTRIES = 2**23
+# The draws that check a simulator and estimate its power.
+PILOT_DRAWS = 256
 # A simulator need not be safe on threads.
 _ONE_AT_A_TIME = threading.RLock()
 
@@ -93,9 +92,7 @@ class SimulatedChannel(Channel):
 
     @cached_property
     def _gram(self) -> Array:
-        total = max(min(GRAM_DRAWS, GRAM_ENTRIES // (self.n_rx * self.n_tx)), 16)
-        chunks = self.sampler().chunks(total, substream(0, "gram"), False)
-        return np.sum([np.tensordot(h.conj(), h, ([0, 2], [0, 2])) for h in chunks], axis=0) / total
+        return estimated_gram(self.sampler(), self.n_rx * self.n_tx)
 
     def _draws(self, count: int, rng: np.random.Generator) -> Array:
         h = _draws(self.draw, count, rng)

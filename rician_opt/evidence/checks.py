@@ -1,28 +1,31 @@
 """The single checks that `verify` runs on one problem."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from rician_opt.channels import RicianChannel
+from rician_opt.channels import GaussianLaw, RicianChannel
 from rician_opt.numerics.batches import Array, Batched, Mask
 from rician_opt.numerics.linalg import (
     EPS,
     LN2,
     adjoint,
+    block_diagonal,
     compose,
     factor,
     hermitian_part,
     inner,
     log_det_1p,
+    spans,
     trace,
 )
+from rician_opt.objectives.approximant import approximant
 from rician_opt.objectives.base import Evaluation
-from rician_opt.objectives.needs import gaussian_law
+from rician_opt.objectives.needs import joint_law
 from rician_opt.optimizers.conic import MAX_TX_REPEATED, solve_log_det
-from rician_opt.problems import feasible
 from rician_opt.problems.problem import Problem
+from rician_opt.problems.uplink import UplinkProblem
 
 FEASIBILITY_TOLERANCE = 1e-6
 
@@ -52,18 +55,13 @@ class Check:
 
 
 def feasibility(problem: Problem, q: Array) -> Iterator[Check]:
-    details = {
-        "hermitian": "‖Q - Q^H‖ / (2 power)",
-        "semidefinite": "the most negative eigenvalue / power",
-        "trace": "|tr Q / power - 1|",
-    }
-    for name, residual in feasible.violations(q, problem.power).items():
-        yield Check(name, float(residual), FEASIBILITY_TOLERANCE, details[name])
+    for name, violation in problem.feasible.violations(q).items():
+        yield Check(name, float(violation.excess), FEASIBILITY_TOLERANCE, violation.detail)
 
 
 def canonical_equations(problem: Problem, at: Evaluation) -> Check:
     """The root that the solver found, put into the equations in their plainest form."""
-    if law := problem.channel.kronecker:
+    if (law := problem.whitened.kronecker) and problem.terms == Problem.terms:
         residual, detail = _scalar_residual(law, problem, at), "δ = f and δ̃ = f̃, relative"
     else:
         residual, detail = _matrix_residual(problem, at), "M = Ψ̃ + A^H (I + Ψ)^-1 A, relative"
@@ -74,21 +72,40 @@ def canonical_equations(problem: Problem, at: Evaluation) -> Check:
 
 def _matrix_residual(problem: Problem, at: Evaluation) -> float:
     """How much one plain round of the equations, from M back to M, moves the gradient."""
-    law, q, noise = gaussian_law(problem), at.covariance, problem.noise_variance
-    assert at.gain is not None
-    a, identity, root = law.mean / np.sqrt(noise), np.eye(problem.n_rx), factor(q)
+    (users, others), noise = joint_law(problem), float(problem.noise_variance)
+    if len(problem.terms) == 1 and not others:
+        change = problem.term_weights[0] * _plain_round(users, at.gains[0], at.covariance, noise)
+        return float(np.linalg.norm(change) / (np.linalg.norm(at.gradient) + 1e-300))
+    # Each term is a sum rate, in which an interferer is one more user.
+    antennas, gradient = spans([law.n_tx for law in users]), np.zeros_like(at.gradient)
+    for weight, members in problem.terms:
+        laws = [*(users[k] for k in members), *others]
+        blocks = [at.covariance[antennas[k], antennas[k]] for k in members]
+        blocks += [np.eye(law.n_tx) for law in others]
+        powers = [max(float(trace(block)), 1e-30 * float(problem.power)) for block in blocks]
+        everyone = UplinkProblem(laws, noise_variance=noise, power=powers)
+        own = approximant(everyone).evaluate(q := block_diagonal(blocks))
+        again = own.gradient + _plain_round(laws, own.gains[0], q, noise)
+        for k, place in zip(members, spans([law.n_tx for law in laws]), strict=False):
+            gradient[antennas[k], antennas[k]] += weight * again[place, place]
+    return float(np.linalg.norm(gradient - at.gradient) / (np.linalg.norm(at.gradient) + 1e-300))
+
+
+def _plain_round(laws: Sequence[GaussianLaw], gain: Array, q: Array, noise: float) -> Array:
+    """That change of the gradient, for laws side by side."""
+    a, root = np.hstack([law.mean for law in laws]) / np.sqrt(noise), factor(q)
 
     def damped(x: Array, left: Array) -> Array:
-        inside = np.eye(problem.n_tx) + adjoint(root) @ x @ root
+        inside = np.eye(len(q)) + adjoint(root) @ x @ root
         return hermitian_part(left @ np.linalg.solve(inside, adjoint(left)))
 
-    s = identity + law.rx_map(damped(at.gain, root)) / noise
+    w, places = damped(gain, root), zip(laws, spans([law.n_tx for law in laws]), strict=True)
+    s = np.eye(len(a)) + sum(law.rx_map(w[own, own]) for law, own in places) / noise
     direct = adjoint(a) @ np.linalg.solve(s, a)
-    z = hermitian_part(np.linalg.inv(s + damped(at.gain - direct, a @ root)))
-    change = law.tx_map(z) / noise + direct - at.gain
-    side = np.linalg.inv(np.eye(problem.n_tx) + at.gain @ q)
-    moved = np.linalg.norm(side @ change @ adjoint(side)) / LN2
-    return float(moved / (np.linalg.norm(at.gradient) + 1e-300))
+    z = hermitian_part(np.linalg.inv(s + damped(gain - direct, a @ root)))
+    change = block_diagonal([law.tx_map(z) for law in laws]) / noise + direct - gain
+    side = np.linalg.inv(np.eye(len(q)) + gain @ q)
+    return side @ change @ adjoint(side) / LN2
 
 
 def _scalar_residual(channel: RicianChannel, problem: Problem, at: Evaluation) -> float:
@@ -109,22 +126,29 @@ def _scalar_residual(channel: RicianChannel, problem: Problem, at: Evaluation) -
 
 
 def optimality(problem: Problem, at: Evaluation, tolerance: float) -> Iterator[Check]:
-    """The KKT conditions with multiplier ν = tr(∇ Q) / power, and the worst Gateaux direction."""
-    q, power = at.covariance, problem.power
-    multiplier = inner(at.gradient, q) / power
-    slopes, directions = np.linalg.eigh(at.gradient)
+    """The KKT conditions, with D = Σ multiplier_j C_j, and the worst Gateaux direction.
+
+    Under a total power alone, D is ν I with ν = tr(∇ Q) / power.
+    """
+    assert at.multipliers is not None
+    q, (cost, unused) = (
+        at.covariance,
+        problem.feasible.cost(at.gradient, at.covariance, at.multipliers),
+    )
+    shortfalls, directions = np.linalg.eigh(cost - at.gradient)
+    steepest = np.linalg.eigvalsh([at.gradient, cost]).max()
     # Turning Q's range by ε moves this residual by ε but the rate by only ε², hence the root.
     yield Check(
         "stationarity",
-        float(np.linalg.norm(at.gradient @ q - multiplier * q)),
-        float(np.sqrt(tolerance * power * slopes[-1])),
-        "‖(∇ - ν I) Q‖: every stream in use has the same marginal rate",
+        float(np.linalg.norm((at.gradient - cost) @ q)),
+        float(np.sqrt(tolerance * problem.power * steepest)),
+        "‖(∇ - D) Q‖: every stream in use earns what it costs",
     )
     yield Check(
         "complementary slackness",
-        max(float(inner(compose(directions, np.maximum(multiplier - slopes, 0)), q)), 0.0),
+        max(float(inner(compose(directions, np.maximum(shortfalls, 0)), q)), 0.0) + unused,
         tolerance,
-        "tr((ν I - ∇)₊ Q): no power where the marginal rate is lower",
+        "tr((D - ∇)₊ Q): no power where it earns less, and no price on a slack limit",
     )
     yield Check("Gateaux", float(at.gap), tolerance, "the slope in the best feasible direction")
 
@@ -132,11 +156,10 @@ def optimality(problem: Problem, at: Evaluation, tolerance: float) -> Iterator[C
 def conic_agreement(problem: Problem, at: Evaluation, tolerance: float) -> Check:
     if problem.n_tx > MAX_TX_REPEATED:
         return Check("cvxpy", np.nan, tolerance, f"too slow above {MAX_TX_REPEATED} antennas")
-    assert at.gain is not None
-    found = solve_log_det(at.gain, float(problem.power))
+    found = solve_log_det(at.gains, problem.feasible, problem.term_weights)
     if found.covariance is None:
         return Check("cvxpy", np.nan, tolerance, f"SCS gave no solution: {found.status}")
-    roots = factor(np.array([found.covariance, at.covariance]))
-    theirs, ours = log_det_1p(adjoint(roots) @ at.gain @ roots) / LN2
+    roots = factor(np.array([found.covariance, at.covariance]))[:, None]
+    theirs, ours = log_det_1p(adjoint(roots) @ at.gains @ roots) @ problem.term_weights / LN2
     detail = "what the conic program at Q's own M gains over Q"
     return Check("cvxpy", float(max(theirs - ours, 0)), tolerance, detail)

@@ -71,7 +71,7 @@ def capacity(
                 progress((index + (tolerance / max(width, tolerance)) ** 2) / problem.size, width)
 
         single = problem.take(index)
-        if single.channel.measured:
+        if single.whitened.measured:
             result = solve(single, SampleAverage(tolerance=min(tolerance, 1e-6)))
             parts.append((result.objective, result.objective + result.gap, result.covariance, 0))
             report(float(result.gap))
@@ -83,7 +83,7 @@ def capacity(
         for column in zip(*parts, strict=True)
     )
     messages = []
-    if problem.channel.measured:
+    if problem.whitened.measured:
         messages.append("This is the capacity of the samples' own law, not of new samples.")
     if not np.all(converged := high - low <= tolerance):
         messages.append(
@@ -181,7 +181,7 @@ class _Sampler:
         """The better of two optima. On large arrays, that of Ī beats any affordable sample's."""
         optimizer = SampleAverage(samples=samples, seed=seed, tolerance=0.01 * self.tolerance)
         sampled = solve(self.problem, optimizer).covariance
-        if not self.problem.channel.gaussian:
+        if not self.problem.whitened.joint:
             return sampled
         large_system = solve(self.problem).covariance
         lead = rate_gain(self.problem, sampled, large_system, samples=samples, seed=seed)

@@ -16,7 +16,7 @@ from rician_opt.numerics.linalg import compose, hermitian_part, spectrum
 from rician_opt.numerics.streams import SOBOL_ENTRIES, Seed, substream
 from rician_opt.objectives.approximant import approximant
 from rician_opt.objectives.ergodic import REPLICATES, Estimate, ergodic_rate
-from rician_opt.objectives.needs import gaussian_law
+from rician_opt.objectives.needs import joint_law
 from rician_opt.objectives.sample_average import SampleAverageRate, default_samples
 from rician_opt.optimizers.registry import solve
 from rician_opt.problems.problem import Problem, check_problem
@@ -57,15 +57,16 @@ def verify(
     "true" (I; the only choice for any other). `tolerance` is in bits, relative for rates below
     1 bit, and by default 1e-5 for Ī and 1e-3 for I. `cross_check` and `simulate` switch the cvxpy
     program and the simulation beside Ī. An infeasible matrix fails, and the other checks then
-    describe its semidefinite part, scaled to the power.
+    describe its semidefinite part, scaled to the power or down to the limits. The multipliers of
+    any limits are found from Q itself.
     """
     check_problem(problem)
     if objective is None:
-        objective = "approximant" if problem.channel.gaussian else "true"
+        objective = "approximant" if problem.whitened.joint else "true"
     if objective not in TOLERANCES:
         raise unknown("objective", objective, TOLERANCES)
     if objective == "approximant":
-        gaussian_law(problem)
+        joint_law(problem)
     tolerances = dict(TOLERANCES)
     if tolerance is not None:
         tolerances[objective] = validation.number("tolerance", tolerance, positive=True)
@@ -92,9 +93,9 @@ class _Judge:
         broken = [check.name for check in found if not check.passed]
         q = _usable(problem, given)
         simulated = ergodic_rate(problem, q, seed=self.seed) if self.simulate else None
-        if problem.channel.measured:
+        if problem.whitened.measured:
             approximate, (loss, verdict) = np.nan, self._on_samples(problem, q, found)
-        elif problem.channel.gaussian:
+        elif problem.whitened.joint:
             approximate, loss, verdict = self._on_model(problem, q, found, simulated)
         else:
             rate = simulated or ergodic_rate(problem, q, samples=1024, seed=self.seed)
@@ -102,7 +103,8 @@ class _Judge:
             approximate, loss, verdict = np.nan, float(check.residual), _true_verdict(check)
         if broken:
             verdict = (
-                f"Q is not feasible: it fails the {' and '.join(broken)} check. "
+                f"Q is not feasible: it fails the {' and '.join(broken[:4])} check"
+                f"{f', and {len(broken) - 4} more' if len(broken) > 4 else ''}. "
                 f"Made feasible, it would lose at most {loss:.2g} bit."
             )
         passed = all(check.passed for check in found if check.required)
@@ -179,9 +181,7 @@ def _true_verdict(check: Check) -> str:
 
 def _usable(problem: Problem, q: Array) -> Array:
     powers, vectors = spectrum(hermitian_part(q))
-    if not powers.any():
-        return problem.equal_power()
-    return compose(vectors + 0j, powers * (problem.power / powers.sum()))
+    return problem.feasible.repaired(compose(vectors + 0j, powers))
 
 
 def _stack(parts: list[Verification], shape: tuple[int, ...]) -> Verification:
@@ -195,6 +195,9 @@ def _stack(parts: list[Verification], shape: tuple[int, ...]) -> Verification:
         worst,
         **joined(parts, "passed", "loss_bound", "approximate_rate"),
         verdict=f"{sum(p.passed for p in parts)} of {len(parts)} pass. The worst: {worst.verdict}",
-        checks=tuple(replace(c[0], **joined(c, "residual", "tolerance")) for c in columns),
+        checks=tuple(
+            replace(max(c, key=lambda one: one.residual), **joined(c, "residual", "tolerance"))
+            for c in columns
+        ),
         simulated_rate=rates[0] and replace(rates[0], **joined(rates, "value", "stderr")),
     )

@@ -1,6 +1,8 @@
 """Hermitian linear algebra on the last two axes."""
 
 import math
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import cast
 
 import numpy as np
@@ -80,6 +82,30 @@ def log_det_1p(e: Array) -> Array:
     # L_ii² = 1 + E_ii - Σ_{j<i} |L_ij|², so the 1 never has to be added and taken away.
     lower.reshape(*e.shape[:-2], -1)[..., :: e.shape[-1] + 1] = 0
     return np.add.reduce(np.log1p(diagonal(e) - np.vecdot(lower, lower).real), -1)
+
+
+def spans(sizes: Sequence[int]) -> list[slice]:
+    """Where parts of these sizes lie, one after another."""
+    return [slice(*ends) for ends in pairwise([0, *accumulate(sizes)])]
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    """From square blocks."""
+    places = spans([len(block) for block in blocks])
+    whole = np.zeros((places[-1].stop,) * 2, complex)
+    for own, block in zip(places, blocks, strict=True):
+        whole[own, own] = block
+    return whole
+
+
+def to_coordinates(matrices: Array) -> Array:
+    """Re A + Im A, flat: real coordinates of a Hermitian matrix that preserve inner products."""
+    return (matrices.real + matrices.imag).reshape(*matrices.shape[:-2], -1)
+
+
+def from_coordinates(squares: Array) -> Array:
+    """The Hermitian matrix whose coordinates are laid out in a square."""
+    return ((1 + 1j) * squares + (1 - 1j) * squares.mT) / 2
 
 
 def join(real: Array, imag: Array) -> Array:

@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rician_opt.feasible.base import FeasibleSet
+from rician_opt.feasible.total import TotalPower
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, anywhere
 from rician_opt.numerics.linalg import (
     EPS,
     LN2,
     adjoint,
+    block_diagonal,
     factor,
     hermitian_part,
     inner,
@@ -18,14 +21,14 @@ from rician_opt.numerics.linalg import (
     plus_identity,
     used_columns,
 )
+from rician_opt.objectives import joint
 from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
 from rician_opt.objectives.canonical import Reduced, Trial, at_identity
 from rician_opt.objectives.general import Scaled
 from rician_opt.objectives.krylov import final_round, krylov_rounds
-from rician_opt.objectives.needs import gaussian_law
+from rician_opt.objectives.needs import gaussian_law, joint_law
 from rician_opt.objectives.roots import newton_rounds
-from rician_opt.problems import feasible
-from rician_opt.problems.problem import Problem, check_single
+from rician_opt.problems.problem import Problem, Term, check_single
 
 # The last Newton step for (δ, δ̃). The error that it leaves is its square.
 ROOT_ACCURACY = 3e-8
@@ -34,9 +37,14 @@ FLOOR_FACTOR = 8 * EPS / LN2
 
 
 def approximant(problem: Problem) -> Objective:
-    """Ī for any Gaussian law, by two scalars where the law is one Kronecker product."""
-    gaussian_law(problem)
-    return (KroneckerApproximant if problem.channel.kronecker else GeneralApproximant)(problem)
+    """Ī for any Gaussian laws, by two scalars where there is one and it is a Kronecker product."""
+    joint_law(problem)
+    if problem.terms == Problem.terms and (law := problem.whitened.gaussian):
+        if law.kronecker:
+            return KroneckerApproximant(problem)
+        if not problem.limits:
+            return GeneralApproximant(problem)
+    return JointApproximant(problem)
 
 
 class KroneckerApproximant(Objective):
@@ -50,7 +58,7 @@ class KroneckerApproximant(Objective):
 
     def evaluate(self, covariance: Array) -> Evaluation:
         precoder = unit_precoder(covariance, self.reduced.power)
-        return evaluate_approximant(self.reduced, covariance, precoder)
+        return evaluate_approximant(self.reduced, covariance, precoder, None, self.problem.feasible)
 
 
 class GeneralApproximant(Objective):
@@ -70,10 +78,52 @@ class GeneralApproximant(Objective):
         """The same for Q = power F F^H, with a guess at its root."""
         equations, found = final_round(krylov_rounds(self.scaled, precoder, start))
         gain, nats = equations.solution()
-        at = _evaluation(gain, covariance, np.asarray(self.problem.power), nats)
+        at = _evaluation(gain, covariance, self.problem.feasible, nats)
         # The maps work in the antennas' own basis, so their rounding is that of the whole channel.
         at = replace(at, rounding_floor=FLOOR_FACTOR * self.scaled.total_gain)
         return at if found else replace(at, value=np.nan, gap=np.nan)
+
+
+class JointApproximant(Objective):
+    """Ī(Q) for one problem with several users, with interferers, or with limits on any law."""
+
+    kind = ObjectiveKind.APPROXIMANT
+
+    def __init__(self, problem: Problem) -> None:
+        check_single(problem)
+        users, others = joint_law(problem)
+        self.problem, snr = problem, 1 / float(problem.noise_variance)
+        self.shared = joint.Shared((*users, *others), problem.feasible, problem.terms, snr)
+        self.weight = sum(problem.term_weights)
+        self.offset = 0.0  # the rate that the interferers have alone, which is no part of ours
+        if others:
+            alone = joint.Shared(others, None, (Term(self.weight, ()),), snr)
+            equations, found = final_round(krylov_rounds(alone, alone.precoders([]), None))
+            self.offset = equations.solution()[0] if found else np.nan
+
+    def evaluate(self, covariance: Array) -> Evaluation:
+        return self.evaluate_from(covariance, self.precoders(covariance), None)
+
+    def precoders(self, covariance: Array) -> Array:
+        blocks = self.problem.feasible.blocks
+        return self.shared.precoders([factor(covariance[b.antennas, b.antennas]) for b in blocks])
+
+    def evaluate_from(self, covariance: Array, precoders: Array, start: Array | None) -> Evaluation:
+        """The same for the stacked factors of Q, with a guess at its root."""
+        equations, found = final_round(krylov_rounds(self.shared, precoders, start))
+        nats, gradients = equations.solution()
+        gradient, gains = block_diagonal(gradients) / LN2, equations.gains()
+        gap, multipliers = self.problem.feasible.certify(gradient, covariance)
+        value = max(nats - self.offset, 0.0) / LN2
+        return Evaluation(
+            covariance,
+            value if found else np.nan,
+            gradient,
+            gap if found else np.nan,
+            FLOOR_FACTOR * self.weight * self.problem.total_gain,
+            gain=gains[0] if len(gains) == 1 else gains,
+            multipliers=multipliers,
+        )
 
 
 class Surrogate(Objective):
@@ -102,7 +152,7 @@ class Surrogate(Objective):
     def evaluate(self, covariance: Array) -> Evaluation:
         precoder = unit_precoder(covariance, self.reduced.power)
         value = log_det_1p(adjoint(precoder) @ self.unit_gain @ precoder) + self.offset
-        return _evaluation(self.unit_gain, covariance, self.reduced.power, value)
+        return _evaluation(self.unit_gain, covariance, self.problem.feasible, value)
 
 
 def unit_precoder(covariance: Array, power: Batched) -> Array:
@@ -110,9 +160,16 @@ def unit_precoder(covariance: Array, power: Batched) -> Array:
 
 
 def evaluate_approximant(
-    reduced: Reduced, covariance: Array, precoder: Array, start: Array | None = None
+    reduced: Reduced,
+    covariance: Array,
+    precoder: Array,
+    start: Array | None = None,
+    feasible: FeasibleSet | None = None,
 ) -> Evaluation:
-    """Ī, its gradient and gap at Q = power F F^H, from the (δ, δ̃) of that very Q."""
+    """Ī, its gradient and gap at Q = power F F^H, from the (δ, δ̃) of that very Q.
+
+    The gap is over `feasible`, by default the total power.
+    """
     precoded = reduced.precoded(precoder)
     n_tx = covariance.shape[-1]
     start = precoded.start() if start is None else start
@@ -130,20 +187,23 @@ def evaluate_approximant(
         found[:, ... if last.where is None else last.where] = (u, y, value, *scalars)
     u, y, value, delta, delta_tilde = found
     gain = reduced.trial(u, y).gain
-    return _evaluation(gain, covariance, reduced.power, value, delta, delta_tilde)
+    feasible = feasible or TotalPower(n_tx, reduced.power)
+    return _evaluation(gain, covariance, feasible, value, delta, delta_tilde)
 
 
 def _evaluation(
     gain: Array,
     covariance: Array,
-    power: Array,
+    feasible: FeasibleSet,
     nats: Batched,
     delta: Batched = np.nan,
     delta_tilde: Batched = np.nan,
 ) -> Evaluation:
     """∇ = (I + M Q)^-1 M. V is stationary in (δ, δ̃), so their motion with Q adds nothing."""
-    scaled = gain / power[..., None, None]
+    scaled = gain / np.asarray(feasible.power)[..., None, None]
     gradient = hermitian_part(np.linalg.solve(plus_identity(scaled @ covariance), scaled)) / LN2
-    gap = feasible.gap(gradient, covariance, power)
+    gap, multipliers = feasible.certify(gradient, covariance)
     floor = FLOOR_FACTOR * np.sqrt(inner(gain, gain))
-    return Evaluation(covariance, nats / LN2, gradient, gap, floor, delta, delta_tilde, scaled)
+    return Evaluation(
+        covariance, nats / LN2, gradient, gap, floor, delta, delta_tilde, scaled, multipliers
+    )

@@ -24,8 +24,10 @@ class Evaluation:
 
     The objective changes by Re tr(gradient ΔQ), and is at most `gap` below its maximum. A gap
     under `rounding_floor` cannot be told from zero. `delta` and `delta_tilde` are NaN except for Ī
-    of a Kronecker law. For Ī and V, `gain` is the matrix M that makes the gradient that of
-    log2 det(I + M Q).
+    of a Kronecker law. `multipliers` are those that show the gap.
+
+    `gain` is the matrix M that makes the gradient that of log2 det(I + M Q). A weighted sum of rates
+    stacks one for each of the problem's `terms`. A sample average under a total power has none.
     """
 
     covariance: Array
@@ -36,6 +38,13 @@ class Evaluation:
     delta: Batched = np.nan
     delta_tilde: Batched = np.nan
     gain: Array | None = None
+    multipliers: Array | None = None
+
+    @property
+    def gains(self) -> Array:
+        """`gain` as a stack, even of one."""
+        assert self.gain is not None
+        return self.gain.reshape(-1, *self.covariance.shape)
 
     def within(self, tolerance: float) -> Mask:
         """Whether the gap is under `tolerance`, taken as relative for rates below 1 bit."""

@@ -12,7 +12,7 @@ from rician_opt.numerics.batches import Array, Batched, frozen, gather
 from rician_opt.numerics.linalg import LN2, factor, used_columns
 from rician_opt.numerics.streams import Seed, substream
 from rician_opt.objectives.kernels import log_dets
-from rician_opt.objectives.sample_average import default_samples
+from rician_opt.objectives.sample_average import default_samples, term_masks
 from rician_opt.problems.problem import Problem, check_problem
 from rician_opt.runtime.parallel import thread_map
 
@@ -50,6 +50,7 @@ def ergodic_rate(
     `samples` is rounded up to a multiple of 32, and memory does not grow with it. One seed gives
     the same draws for every Q and SNR, and never those that an optimizer trained on.
     A `SampledChannel` is averaged over its own samples, and the error takes them as independent.
+    For an `UplinkProblem` it is the sum of the users' rates, with their weights.
     """
     check_problem(problem)
     q = problem.checked_covariance(covariance)
@@ -85,19 +86,23 @@ def replicate_rates(
 ) -> tuple[Array, int]:
     """Independent estimates of I(Q) along a new last axis, and the samples that they took."""
     shape = problem.batch_shape_with("covariance", q)
-    precoder = factor(q / np.asarray(problem.noise_variance)[..., None, None])
+    weights, masks = term_masks(problem)
+    # Each term is the sum rate with the other users silent. They lie along a new first axis.
+    silenced = masks.reshape(-1, *(1,) * len(shape), *q.shape[-2:]) * q
+    precoder = factor(silenced / np.asarray(problem.noise_variance)[..., None, None])
+    shape = (len(weights), *shape)
     precoders = [used_columns(gather(precoder, 2, shape, i)) for i in range(math.prod(shape))]
-    if measured := problem.channel.measured:
+    if measured := problem.whitened.measured:
         nats, used = _measured(measured, shape, precoders, threads), measured.n_samples
     else:
         wanted = default_samples(problem) if samples is None else samples
         each = -(-validation.count("samples", wanted) // REPLICATES)
         stream = substream(seed, "scoring")
         nats, used = (
-            _simulated(problem.channel, shape, precoders, each, stream, threads),
+            _simulated(problem.whitened, shape, precoders, each, stream, threads),
             each * REPLICATES,
         )
-    return nats.reshape(*shape, -1) / LN2, used
+    return np.tensordot(weights, nats.reshape(*shape, -1), 1) / LN2, used
 
 
 def _measured(

@@ -19,8 +19,8 @@ from rician_opt.objectives.approximant import (
 )
 from rician_opt.objectives.base import Evaluation
 from rician_opt.objectives.canonical import Reduced
-from rician_opt.objectives.needs import gaussian_law, kronecker_law
-from rician_opt.problems.problem import Problem
+from rician_opt.objectives.needs import joint_law, kronecker_law
+from rician_opt.problems.problem import Problem, check_problem
 
 
 def canonical_solution(problem: Problem, covariance: ArrayLike) -> tuple[Batched, Batched]:
@@ -49,15 +49,19 @@ def gateaux_derivative(problem: Problem, covariance: ArrayLike, towards: ArrayLi
 
 
 def optimality_gap(problem: Problem, covariance: ArrayLike) -> Batched:
-    """power λmax(∇Ī) - tr(∇Ī Q): the largest Gateaux derivative, and a bound on max Ī - Ī(Q)."""
-    return _evaluate(problem, covariance).gap
+    """power λmax(∇Ī) - tr(∇Ī Q): the largest Gateaux derivative, and a bound on max Ī - Ī(Q).
+
+    Under limits the derivative is towards what they allow, and the figure may exceed it by 1 %.
+    """
+    return _evaluate(problem, covariance, limited=True).gap
 
 
 def surrogate_rate(
     problem: Problem, covariance: ArrayLike, kappa: ArrayLike, kappa_tilde: ArrayLike
 ) -> Batched:
     """V(κ, κ̃, Q) = log2 det(I + G Q̃ G) + log2 det(I + κ̃ R) - σ² n κ κ̃ / ln 2."""
-    surrogate = Surrogate(problem, kappa, kappa_tilde)
+    check_problem(problem)
+    surrogate = Surrogate(problem.without_limits(), kappa, kappa_tilde)
     q = problem.checked_covariance(covariance)
     validation.broadcast({"covariance": q.shape[:-2], "kappa": np.shape(surrogate.offset)})
     return frozen(surrogate.evaluate(q).value)
@@ -68,12 +72,14 @@ def effective_gain(problem: Problem, kappa: ArrayLike, kappa_tilde: ArrayLike) -
     return Surrogate(problem, kappa, kappa_tilde).gain
 
 
-def _evaluate(problem: Problem, covariance: ArrayLike) -> Evaluation:
-    law = gaussian_law(problem)
+def _evaluate(problem: Problem, covariance: ArrayLike, limited: bool = False) -> Evaluation:
+    """Only the gap depends on the limits, so they are left out unless `limited`."""
+    joint_law(problem)
+    problem = problem if limited else problem.without_limits()
     q = problem.checked_covariance(covariance)
     shape, core = problem.batch_shape_with("covariance", q), q.shape[-2:]
     flat = np.broadcast_to(q, shape + core).reshape(-1, *core)
-    if law.kronecker:
+    if problem.whitened.kronecker and not problem.limits and problem.terms == Problem.terms:
         reduced, whole = Reduced.of(problem).flattened(shape), flat if shape else q
         parts = [evaluate_approximant(reduced, whole, unit_precoder(whole, reduced.power))]
     else:

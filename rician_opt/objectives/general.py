@@ -49,6 +49,12 @@ class Scaled(NamedTuple):
     def tx_map(self, z: Array) -> Array:
         return self.snr * np.asarray(self.law.tx_map(z), complex)
 
+    def equations(self, point: Array, precoder: Array | None, last: object) -> "Equations":
+        return Equations(self, point, precoder)
+
+    def at_snr(self, snr: float) -> "Scaled":
+        return self._replace(snr=snr)
+
     def start(self, precoder: Array | None) -> Array:
         """A first guess, with W the multiple of Q that an i.i.d. channel would have."""
         n_rx, n_tx = self.law.n_rx, self.law.n_tx
@@ -66,7 +72,7 @@ def moved(point: Array, step: Array) -> Array:
 def step_between(point: Array, matrices: Array) -> tuple[Array, Array]:
     """The step from a point to a pair of matrices, and the point at which it arrives."""
     ratios, vectors = np.linalg.eigh(point @ matrices @ adjoint(point))
-    ratios = np.maximum(ratios, EPS * ratios[:, -1:])
+    ratios = np.maximum(ratios, EPS * ratios[..., -1:])
     return compose(vectors, np.log(ratios)), compose(vectors, ratios**-0.5) @ point
 
 

@@ -5,13 +5,13 @@ product costs a call of each of the law's maps, so the work is linear in the num
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import adjoint, hermitian_part
-from rician_opt.objectives.general import Equations, Scaled, moved, step_between
+from rician_opt.objectives.general import moved, step_between
 from rician_opt.objectives.roots import LONGEST_STEP
 
 NEWTON_ROUNDS = 30
@@ -22,12 +22,25 @@ LOOSE, TIGHT, MAX_PRODUCTS = 0.03, 1e-7, 80
 STRIDE_DB, STAGE_ROUNDS, MAX_STAGES = 20.0, 15, 200
 
 
+class System(Protocol):
+    """Laws at some SNR. Their equations offer `residual`, `size`, `follow` and `noise`."""
+
+    @property
+    def snr(self) -> float: ...
+
+    def start(self, precoder: Array | None) -> Array: ...
+
+    def equations(self, point: Array, precoder: Array | None, last: Any) -> Any: ...
+
+    def at_snr(self, snr: float) -> Self: ...
+
+
 class Round(NamedTuple):
-    equations: Equations
+    equations: Any
     done: bool  # the root is found, as far as rounding lets the residual tell
 
 
-def krylov_rounds(scaled: Scaled, precoder: Array | None, start: Array | None) -> Iterator[Round]:
+def krylov_rounds(scaled: System, precoder: Array | None, start: Array | None) -> Iterator[Round]:
     """Evaluations for Q = F F^H or, with no F, for the waterfilling of M.
 
     They go on after one that is `done`, for a caller that is not content with it.
@@ -45,12 +58,12 @@ def final_round(rounds: Iterator[Round]) -> Round:
     return latest
 
 
-def _newton(scaled: Scaled, precoder: Array | None, point: Array, rounds: int) -> Iterator[Round]:
+def _newton(scaled: System, precoder: Array | None, point: Array, rounds: int) -> Iterator[Round]:
     """Every step is taken, under a cap that halves when a step turns back and has gained little."""
     cap, taken, previous = LONGEST_STEP, np.zeros_like(point), np.inf
-    stiff = False
+    stiff, equations = False, None
     for _ in range(rounds):
-        equations = Equations(scaled, point, precoder)
+        equations = scaled.equations(point, precoder, equations)
         size, slow = equations.size, equations.size > 0.5 * previous
         done = size <= ACCURACY or (slow and size <= equations.noise())
         yield Round(equations, done)
@@ -64,7 +77,7 @@ def _newton(scaled: Scaled, precoder: Array | None, point: Array, rounds: int) -
         point = moved(point, taken)
 
 
-def _newton_step(equations: Equations, slack: float) -> Array:
+def _newton_step(equations: Any, slack: float) -> Array:
     """The step that leaves `slack` of the linearised residual."""
     from scipy.sparse.linalg import LinearOperator, gmres
 
@@ -90,7 +103,7 @@ def _length(step: Array) -> float:
     return float(np.abs(np.linalg.eigvalsh(step)).max())
 
 
-def _climb(scaled: Scaled, precoder: Array | None) -> Round:
+def _climb(scaled: System, precoder: Array | None) -> Round:
     """Follow the root up from an SNR at which it is easy, in strides that shrink on failure.
 
     The root moves continuously with the SNR, so a short enough stride starts close to it. Each
@@ -99,7 +112,7 @@ def _climb(scaled: Scaled, precoder: Array | None) -> Round:
     roots: list[tuple[float, Array]] = []
     stride, decibels = STRIDE_DB, -STRIDE_DB
     for _ in range(MAX_STAGES):
-        stage = scaled._replace(snr=scaled.snr * 10 ** (decibels / 10))
+        stage = scaled.at_snr(scaled.snr * 10 ** (decibels / 10))
         start = _extrapolated(roots, decibels) if roots else stage.start(precoder)
         latest = final_round(_newton(stage, precoder, start, STAGE_ROUNDS))
         if latest.done and decibels == 0:
@@ -110,7 +123,7 @@ def _climb(scaled: Scaled, precoder: Array | None) -> Round:
         elif roots:
             stride = (decibels - roots[-1][0]) / 4
         decibels = min(roots[-1][0] + stride, 0) if roots else decibels - STRIDE_DB
-    return Round(Equations(scaled, latest.equations.point, precoder), False)
+    return Round(scaled.equations(latest.equations.point, precoder, None), False)
 
 
 def _extrapolated(roots: list[tuple[float, Array]], decibels: float) -> Array:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rician_opt.feasible.total import waterfill_modes
 from rician_opt.numerics.batches import Array, Mask
 from rician_opt.numerics.linalg import diagonal
-from rician_opt.problems.feasible import waterfill_modes
 
 
 class Modes(NamedTuple):

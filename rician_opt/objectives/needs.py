@@ -1,21 +1,36 @@
 """What Ī, and the paper's two scalars, need of a law; and what to use where it is lacking."""
 
 from rician_opt.channels import GaussianLaw, RicianChannel
+from rician_opt.channels.base import Joint
 from rician_opt.errors import UnsupportedProblemError
 from rician_opt.problems.problem import Problem, check_problem
 
 
-def gaussian_law(problem: Problem) -> GaussianLaw:
+def joint_law(problem: Problem) -> Joint:
     check_problem(problem)
-    if law := problem.channel.gaussian:
-        return law
+    if laws := problem.whitened.joint:
+        return laws
+    everyone = (*problem.channels, *(each.channel for each in problem.interferers))
+    other = next(law for law in everyone if not law.gaussian)
     model = "the samples with fit() (--fit)"
-    if not problem.channel.measured:
+    if not other.measured:
         model = "it with fit(channel.sample(n), model='full')"
+    which = "this channel" if len(everyone) == 1 else "one of these channels"
     raise UnsupportedProblemError(
-        f"the approximant Ī needs a Gaussian law, and this channel is not one "
-        f"({problem.channel.description}). Solve it with 'saa' and verify it with objective "
+        f"the approximant Ī needs a Gaussian law, and {which} is not one "
+        f"({other.description}). Solve it with 'saa' and verify it with objective "
         f"'true', or model {model}"
+    )
+
+
+def gaussian_law(problem: Problem) -> GaussianLaw:
+    """The law of a single link with no interferers, in white noise."""
+    joint_law(problem)
+    if (law := problem.whitened.gaussian) and problem.terms == Problem.terms:
+        return law
+    raise UnsupportedProblemError(
+        "this is defined for a single link with no interferers or weights. 'newton', 'saa', "
+        "approximate_rate and approximate_gradient take the problem as it is"
     )
 
 

@@ -1,16 +1,25 @@
 """The average of log2 det(I + H Q H^H / noise_variance) over a fixed set of samples."""
 
 from collections.abc import Iterable, Iterator
+from itertools import cycle
 
 import numpy as np
 
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
-from rician_opt.numerics.linalg import EPS, LN2, factor, hermitian_part, used_columns
+from rician_opt.numerics.linalg import (
+    EPS,
+    LN2,
+    adjoint,
+    block_diagonal,
+    compose,
+    factor,
+    hermitian_part,
+    used_columns,
+)
 from rician_opt.numerics.streams import Seed, substream
 from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
 from rician_opt.objectives.kernels import whiten
-from rician_opt.problems import feasible
 from rician_opt.problems.problem import Problem, check_single
 
 # Samples beyond this many complex entries (256 MiB) are drawn again on every pass.
@@ -21,6 +30,13 @@ def default_samples(problem: Problem) -> int:
     """32,768 samples up to 16×16, and fewer beyond, where each one varies less and costs more."""
     affordable = 2**23 // (problem.n_rx * problem.n_tx)
     return 1 << min(max(affordable.bit_length() - 1, 6), 15)
+
+
+def term_masks(problem: Problem) -> tuple[Array, Array]:
+    """Each term's weight, and a matrix of ones and zeros that keeps its users' part of Q."""
+    owners = np.repeat(np.arange(len(problem.channels)), [law.n_tx for law in problem.channels])
+    heard = np.array([np.isin(owners, term.users) for term in problem.terms])
+    return np.array(problem.term_weights), heard[:, :, None] & heard[:, None, :]
 
 
 class SampleAverageRate(Objective):
@@ -36,10 +52,11 @@ class SampleAverageRate(Objective):
         self, problem: Problem, samples: int | None = None, seed: Seed = 0, sobol: bool = True
     ) -> None:
         check_single(problem)
-        self.problem, self._sampler = problem, problem.channel.sampler()
+        self.problem, self._sampler = problem, problem.whitened.sampler()
         if samples is None:
-            samples = min(default_samples(problem), problem.channel.training_draws)
+            samples = min(default_samples(problem), problem.whitened.training_draws)
         self.samples = self._sampler.count(validation.count("samples", samples))
+        self._weights, self._masks = term_masks(problem)
         self._seed, self._sobol = substream(seed, "training"), sobol
         entries = self.samples * min(problem.n_rx, problem.n_tx) * problem.n_tx
         self._kept = list(self._draw()) if entries <= KEPT_ENTRIES else None
@@ -51,21 +68,32 @@ class SampleAverageRate(Objective):
         """Chunks of log det(I + H Q H^H / noise_variance) in nats, and of a matrix Y per sample.
 
         Y has shape (rows, n_tx, samples), and that sample's gradient is Y^H Y / noise_variance.
+        Each chunk of samples comes once for each of the problem's `terms`, in turn and unweighted.
         """
-        precoder = used_columns(factor(covariance / self.problem.noise_variance))
+        silenced = self._masks * covariance / self.problem.noise_variance
+        precoders = [used_columns(f) for f in factor(silenced)]
         for h in self._kept or self._draw():
-            yield whiten(precoder.T @ h, h)
+            for precoder, heard in zip(precoders, self._masks.diagonal(0, 1, 2), strict=True):
+                yield whiten(precoder.T @ h, h if heard.all() else h * heard[:, None])
 
     def summarize(self, covariance: Array, terms: Iterable[tuple[Array, Array]]) -> Evaluation:
         """The evaluation that `terms(covariance)` adds up to."""
-        problem, nats, total = self.problem, 0.0, np.zeros(covariance.shape, complex)
-        for values, white in terms:
-            nats += values.sum()
-            total += _gram(white)
-        gradient = hermitian_part(total) / (self.samples * LN2 * problem.noise_variance)
-        gap = feasible.gap(gradient, covariance, problem.power)
-        floor = 8 * EPS * problem.total_gain
-        return Evaluation(covariance, nats / (self.samples * LN2), gradient, gap, floor)
+        problem, weights = self.problem, self._weights
+        nats, totals = 0.0, np.zeros(self._masks.shape, complex)
+        for (values, white), t in zip(terms, cycle(range(len(weights)))):
+            nats += weights[t] * values.sum()
+            totals[t] += _gram(white)
+        slopes = hermitian_part(totals) / (self.samples * LN2 * problem.noise_variance)
+        gradient, gain = np.tensordot(weights, slopes, 1), None
+        if not (feasible := problem.feasible).total:
+            gradient = block_diagonal([gradient[b.antennas, b.antennas] for b in feasible.blocks])
+            gain = _equivalent_gains(LN2 * slopes, covariance)
+        gap, multipliers = feasible.certify(gradient, covariance)
+        floor = 8 * EPS * weights.sum() * problem.total_gain
+        value = nats / (self.samples * LN2)
+        return Evaluation(
+            covariance, value, gradient, gap, floor, gain=gain, multipliers=multipliers
+        )
 
     def _draw(self) -> Iterator[Array]:
         chunks = self._sampler.chunks(self.samples, self._seed, self._sobol)
@@ -73,6 +101,14 @@ class SampleAverageRate(Objective):
             return chunks
         # Only H^H H matters, so a tall H gives way to the square factor of its QR decomposition.
         return (_square_factor(h) for h in chunks)
+
+
+def _equivalent_gains(slopes: Array, q: Array) -> Array:
+    """M = G (I - Q G)^-1 for each gradient G: the known channel that has it at Q."""
+    roots = factor(slopes)
+    used, streams = np.linalg.eigh(adjoint(roots) @ q @ roots)
+    gains = compose(roots @ streams, 1 / np.maximum(1 - used, 4 * EPS))
+    return gains[0] if len(gains) == 1 else gains
 
 
 def _square_factor(h: Array) -> Array:

@@ -6,15 +6,16 @@ from typing import ClassVar
 
 import numpy as np
 
+from rician_opt.errors import UnsupportedProblemError
+from rician_opt.feasible.total import waterfill
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched
 from rician_opt.numerics.linalg import trace
 from rician_opt.objectives.base import Evaluation, Objective
-from rician_opt.objectives.needs import gaussian_law
+from rician_opt.objectives.needs import joint_law
 from rician_opt.optimizers.base import Notice, Optimizer, Step
 from rician_opt.optimizers.line_search import best_on_segment
 from rician_opt.optimizers.result import Status
-from rician_opt.problems.feasible import waterfill
 from rician_opt.problems.problem import Problem
 
 LONGEST_PERIOD = 16
@@ -40,7 +41,12 @@ class AlternatingWaterfilling(Optimizer):
         validation.switch("line_search", self.line_search)
 
     def check(self, problem: Problem) -> None:
-        gaussian_law(problem)
+        joint_law(problem)
+        if problem.limits or not problem.whitened.gaussian or problem.terms != Problem.terms:
+            raise UnsupportedProblemError(
+                "the paper's iteration waterfills one link under a total power, with no limits, "
+                "interferers or other users. Use 'newton', which takes them all"
+            )
 
     def iterate(self, problem: Problem, objective: Objective) -> Iterator[Step]:
         at = objective.evaluate(problem.equal_power())

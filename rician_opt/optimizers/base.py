@@ -60,7 +60,7 @@ class Optimizer(ABC):
 
     def objective(self, problem: Problem) -> Objective:
         """What to maximise: by default Ī for a Gaussian law, and otherwise the sample average."""
-        if problem.channel.gaussian:
+        if problem.whitened.joint:
             return approximant(problem)
         return SampleAverageRate(problem)
 

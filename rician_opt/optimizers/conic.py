@@ -1,19 +1,20 @@
 """The log-det program through cvxpy: a reference that shares no waterfilling."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from rician_opt.errors import InputError, UnsupportedProblemError, unknown
+from rician_opt.feasible.base import FeasibleSet
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
-from rician_opt.numerics.linalg import compose, hermitian_part, spectrum, trace
+from rician_opt.numerics.linalg import adjoint, compose, hermitian_part, spans, spectrum
 from rician_opt.objectives.approximant import Surrogate, approximant
 from rician_opt.objectives.base import Objective
-from rician_opt.objectives.needs import gaussian_law, kronecker_law
+from rician_opt.objectives.needs import joint_law, kronecker_law
 from rician_opt.optimizers.base import Notice, Optimizer, Step
 from rician_opt.optimizers.line_search import best_on_segment
 from rician_opt.optimizers.result import Status
@@ -66,7 +67,7 @@ class ConicLogDet(Optimizer):
                 raise unknown("solver", self.solver, [name.lower() for name in installed])
 
     def check(self, problem: Problem) -> None:
-        (gaussian_law if self.kappa is None else kronecker_law)(problem)
+        (joint_law if self.kappa is None else kronecker_law)(problem)
         most = MAX_TX_REPEATED if self.kappa is None else MAX_TX_ONCE
         # SCS's time grows as about n⁴, and a small program still takes as long as one with n = 6.
         work = problem.size * max(problem.n_tx, 6) ** 4
@@ -87,8 +88,9 @@ class ConicLogDet(Optimizer):
         held = self.kappa is not None
         gaps: list[float] = []
         while True:
-            assert at.gain is not None
-            found = solve_log_det(at.gain, float(problem.power), self.solver.upper(), self.accuracy)
+            found = solve_log_det(
+                at.gains, problem.feasible, problem.term_weights, self.solver.upper(), self.accuracy
+            )
             if found.covariance is None:
                 yield Notice(f"{self.solver} gave no solution: {found.status}.", Status.FAILED)
                 return
@@ -118,24 +120,48 @@ class ConicLogDet(Optimizer):
 
 
 def solve_log_det(
-    gain: Array, power: float, solver: str = "SCS", accuracy: float = 1e-9
+    gains: Array,
+    feasible: FeasibleSet,
+    weights: Sequence[float] = (1.0,),
+    solver: str = "SCS",
+    accuracy: float = 1e-9,
 ) -> ConicSolution:
-    """argmax log det(I + G Q G) over Q ⪰ 0 with tr Q = power, where G² = gain."""
+    """argmax Σ weight_t log det(I + G_t Q G_t) over the feasible Q, where G_t² = gains[t]."""
     import cvxpy as cp
 
-    n = len(gain)
-    if n == 1:  # the constraints leave one point, and cvxpy no Hermitian variable
-        return ConicSolution(np.full((1, 1), power, complex), "optimal", 0.0)
-    # S (I + G Q G) S with S = (I + G²/n)^(-1/2) has the same maximiser, and is near the identity
-    # at any SNR. The weight keeps the gradient near one where the SNR is low.
-    gains, modes = spectrum(power * gain)
-    shrink = 1 / (1 + gains / n)
-    base, root = compose(modes, shrink), compose(modes, np.sqrt(gains * shrink))
-    weight = 1 / min(max(gains[-1], 1e-6), 1)
+    # Q = P X P^H, where P makes no direction of X far tighter than another.
+    shapes = [block.basis @ block.round for block in feasible.blocks]
+    columns = spans([shape.shape[1] for shape in shapes])
+    whole = np.zeros((feasible.n_tx, n := columns[-1].stop), complex)
+    parts, constraints = [], []
+    for block, shape, own in zip(feasible.blocks, shapes, columns, strict=True):
+        whole[block.antennas, own] = shape
+        # cvxpy has no Hermitian variable of size one.
+        parts.append(x := cp.Variable(block.round.shape, hermitian=len(block.round) > 1))
+        matrices = block.constraints.times(block.round).matrices()
+        loads = [cp.real(cp.trace(x if block.exact else c @ x)) for c in matrices]
+        constraints += [x >> 0, *(load == 1 if block.exact else load <= 1 for load in loads)]
+    if n == 1:  # the best is the one point on the boundary
+        return ConicSolution(feasible.centre(), "optimal", 0.0)
+    x = (
+        parts[0]
+        if len(parts) == 1
+        else cp.bmat(
+            [[a if a is b else np.zeros((a.shape[0], b.shape[1])) for b in parts] for a in parts]
+        )
+    )
 
-    q = cp.Variable((n, n), hermitian=True)
-    objective = cp.Maximize(weight * cp.log_det(base + root @ q @ root))
-    program = cp.Problem(objective, [q >> 0, cp.real(cp.trace(q)) == 1])
+    terms, steepest = [], 1e-6 * sum(weights)
+    for weight, gain in zip(weights, gains, strict=True):
+        # S (I + G X G) S with S = (I + G²/n)^(-1/2) has the same maximiser, and is near the
+        # identity at any SNR.
+        values, modes = spectrum(hermitian_part(adjoint(whole) @ gain @ whole))
+        shrink = 1 / (1 + values / n)
+        base, root = compose(modes, shrink), compose(modes, np.sqrt(values * shrink))
+        terms.append(weight * cp.log_det(base + root @ x @ root))
+        steepest += weight * min(values[-1], 1)
+    # Dividing keeps the gradient near one where the SNR is low.
+    program = cp.Problem(cp.Maximize(sum(terms) / steepest), constraints)
     options = {"eps_abs": accuracy, "eps_rel": accuracy} if solver == "SCS" else {}
     try:
         with warnings.catch_warnings():
@@ -143,12 +169,10 @@ def solve_log_det(
             program.solve(solver=solver, **options)
     except cp.SolverError as error:
         return ConicSolution(None, str(error).rstrip("."), 0.0)
-    if q.value is None or not np.isfinite(q.value).all():
+    if x.value is None or not np.isfinite(x.value).all():
         return ConicSolution(None, program.status, 0.0)
 
-    values, vectors = spectrum(hermitian_part(q.value + 0j))
-    repaired = compose(vectors + 0j, values)
-    repaired /= trace(repaired)
-    return ConicSolution(
-        power * repaired, program.status, float(np.linalg.norm(repaired - q.value))
-    )
+    values, vectors = spectrum(hermitian_part(x.value + 0j))
+    repaired = feasible.scaled(compose(whole @ vectors, values))
+    moved = np.linalg.norm(repaired - whole @ x.value @ adjoint(whole)) / feasible.power
+    return ConicSolution(repaired, program.status, float(moved))

@@ -12,7 +12,7 @@ from rician_opt.optimizers.base import Notice, Optimizer, Proposal
 from rician_opt.optimizers.continuation import is_sweep
 from rician_opt.optimizers.ledger import CODES, RUNNING, Ledger, assemble
 from rician_opt.optimizers.result import Result, Status
-from rician_opt.problems import feasible
+from rician_opt.optimizers.users import with_users
 from rician_opt.problems.problem import Problem
 from rician_opt.runtime.parallel import thread_map
 
@@ -41,7 +41,8 @@ def run(
     else:
         ledgers = [work(index) for index in range(problem.size)]
     name = optimizer.name or type(optimizer).__name__
-    return assemble(ledgers, problem.batch_shape, name, clock.seconds())
+    result = assemble(ledgers, problem.batch_shape, name, clock.seconds())
+    return with_users(result, problem, optimizer.objective)
 
 
 def _chunks(problem: Problem) -> list[Array]:
@@ -64,7 +65,7 @@ class _Clock:
 
 def _drive(problem: Problem, optimizer: Optimizer, clock: _Clock, keep_iterates: bool) -> Ledger:
     objective = optimizer.objective(problem)
-    ledger = Ledger(problem.size, problem.n_tx, objective.kind)
+    ledger = Ledger(problem.size, problem.feasible, objective.kind)
     ending = Notice("The optimizer stopped with its gap above the tolerance.", Status.STALLED)
     for raw in optimizer.iterate(problem, objective):
         step = raw if isinstance(raw, (Proposal, Notice)) else _checked(raw, objective)
@@ -135,12 +136,12 @@ def _checked(step: Array | Evaluation, objective: Objective) -> Proposal | Notic
     elif not np.isfinite(q).all():
         fault = "holds NaN or infinity"
     else:
-        name, excess = max(feasible.violations(q, problem.power).items(), key=lambda item: item[1])
-        if excess <= FEASIBILITY_TOLERANCE:
+        name, worst = max(problem.feasible.violations(q).items(), key=lambda item: item[1].excess)
+        if worst.excess <= FEASIBILITY_TOLERANCE:
             if isinstance(step, Evaluation):
                 return _scored(step)
             return _scored(objective.evaluate(hermitian_part(q + 0j)))
-        fault = f"breaks the {name} constraint by {excess:.2g} of the power"
+        fault = f"breaks the {name} constraint by {worst.excess:.2g} of {worst.unit}"
     return Notice(f"An iterate {fault}, and was discarded.", Status.FAILED)
 
 

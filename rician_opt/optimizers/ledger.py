@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rician_opt.feasible.base import FeasibleSet
 from rician_opt.numerics.batches import Array, Batched, Index, frozen, read_only
 from rician_opt.objectives.base import Evaluation, ObjectiveKind
 from rician_opt.optimizers.result import History, Result, Status
@@ -16,9 +17,10 @@ RUNNING = -1
 class Ledger:
     """The state of `size` problems. An index holds positions, or is 0 for a single problem."""
 
-    def __init__(self, size: int, n_tx: int, kind: ObjectiveKind) -> None:
-        self.kind = kind
-        self.covariance = np.empty((size, n_tx, n_tx), complex)
+    def __init__(self, size: int, feasible: FeasibleSet, kind: ObjectiveKind) -> None:
+        self.kind, self.limit_names = kind, feasible.names
+        self.covariance = np.empty((size, feasible.n_tx, feasible.n_tx), complex)
+        self.multipliers = np.empty((size, len(feasible.names)))
         self.figures = np.empty((5, size))  # objective, gap, δ, δ̃, rounding floor
         self.iterations = np.zeros(size, int)
         self.codes = np.full(size, RUNNING)
@@ -34,6 +36,7 @@ class Ledger:
 
     def store(self, index: Index, at: Evaluation) -> None:
         self.covariance[index] = at.covariance
+        self.multipliers[index] = np.nan if at.multipliers is None else at.multipliers
         figures = (at.value, at.gap, at.delta, at.delta_tilde, at.rounding_floor)
         for row, figure in zip(self.figures, figures, strict=True):
             row[index] = figure
@@ -82,5 +85,7 @@ def assemble(
         rounding_floor=floor,
         delta=delta,
         delta_tilde=delta_tilde,
+        multipliers=read_only(joined([each.multipliers for each in ledgers]).reshape(*shape, -1)),
+        limit_names=ledgers[0].limit_names,
         history=History(joined(tables), shape, np.array(kept) if kept else None),
     )

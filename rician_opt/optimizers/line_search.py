@@ -16,8 +16,8 @@ def best_on_segment(objective: Objective, start: Evaluation, target: Array) -> E
     accurate, so the search uses slopes alone.
     """
     direction = target - start.covariance
-    # Rounding in the trace would otherwise count as slope.
-    direction -= trace(direction) / trace(start.covariance) * start.covariance
+    if objective.problem.feasible.total:  # rounding in the trace would otherwise count as slope
+        direction -= trace(direction) / trace(start.covariance) * start.covariance
 
     at = objective.evaluate(target)
     initial, final = inner(start.gradient, direction), inner(at.gradient, direction)

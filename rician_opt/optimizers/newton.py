@@ -1,23 +1,28 @@
 """The optimum of Ī as the root of the canonical equations, by Newton's method."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 
+from rician_opt.feasible.filling import ACCURACY
 from rician_opt.numerics.batches import Array, Index, Mask, anywhere, pick
-from rician_opt.numerics.linalg import LN2, adjoint, hermitian_part
+from rician_opt.numerics.linalg import LN2, adjoint, hermitian_part, log_det_1p
+from rician_opt.objectives import krylov
 from rician_opt.objectives.approximant import (
     GeneralApproximant,
+    JointApproximant,
     KroneckerApproximant,
     evaluate_approximant,
 )
 from rician_opt.objectives.base import Evaluation, Objective
 from rician_opt.objectives.canonical import Reduced
+from rician_opt.objectives.filled import UnderLimits
 from rician_opt.objectives.krylov import krylov_rounds
-from rician_opt.objectives.needs import gaussian_law
+from rician_opt.objectives.needs import joint_law
 from rician_opt.objectives.roots import Round, newton_rounds
 from rician_opt.objectives.waterfilled import at_waterfilling
 from rician_opt.optimizers.base import Optimizer, Proposal
@@ -42,16 +47,23 @@ class NewtonWaterfilling(Optimizer):
     name: ClassVar[str] = "newton"
 
     def check(self, problem: Problem) -> None:
-        gaussian_law(problem)
+        joint_law(problem)
 
     def _vectorizes(self, problem: Problem) -> bool:
-        return problem.channel.kronecker is not None
+        alone = problem.terms == Problem.terms and not problem.limits
+        return alone and problem.whitened.kronecker is not None
 
     def iterate(self, problem: Problem, objective: Objective) -> Iterator[Proposal]:
         if isinstance(objective, GeneralApproximant):
             yield from _general_proposals(objective)
             return
+        if isinstance(objective, JointApproximant):
+            yield from _joint_proposals(objective)
+            return
         assert isinstance(objective, KroneckerApproximant)
+        if problem.limits:
+            yield from _limited_proposals(objective, self.tolerance)
+            return
         reduced = objective.reduced
         search = _Search(reduced, self.tolerance)
         # The gap left by a last step ε is nearly always under ε² for each stream.
@@ -97,18 +109,65 @@ class _Search:
         return Proposal(index, latest.done, (value, *scalars), evaluate)
 
 
+def _limited_proposals(objective: KroneckerApproximant, tolerance: float) -> Iterator[Proposal]:
+    reduced, feasible = objective.reduced, objective.problem.feasible
+    (block,), system = feasible.blocks, UnderLimits(feasible.blocks)
+    # The first guess takes equal power on all of its columns, so give it those that the limits allow.
+    point = reduced.precoded(
+        block.basis @ block.inside() * np.sqrt(len(block.round) / reduced.power)
+    ).start()
+
+    def evaluate(root: Array, accuracy: float, _: Mask) -> Evaluation:
+        precoder = system.precoder(reduced, reduced.at(root), accuracy)
+        covariance = _covariance(precoder, reduced.power)
+        precoder *= np.sqrt(share := 1 / block.heaviest_load(covariance))
+        return evaluate_approximant(reduced, share * covariance, precoder, root, feasible)
+
+    for accuracy in (math.sqrt(min(tolerance, 1e-4)) / 4, ACCURACY):
+        if not reduced.scatter:  # M is the same at every point
+            yield Proposal(0, np.True_, (np.nan,) * 3, partial(evaluate, point, accuracy))
+            continue
+        for latest in newton_rounds(system, reduced, point, accuracy):
+            point, trial = latest.point + latest.step, latest.working
+            value = (log_det_1p(trial.gain) + reduced.offset(trial)) / LN2
+            scalars = reduced.paper_scalars(
+                trial.u, trial.y, latest.linearization.response, feasible.n_tx
+            )
+            yield Proposal(0, latest.done, (value, *scalars), partial(evaluate, point, ACCURACY))
+
+
 def _general_proposals(objective: GeneralApproximant) -> Iterator[Proposal]:
+    def evaluate(equations: Any) -> Evaluation:
+        covariance = _covariance(equations.precoder, np.asarray(objective.problem.power))
+        return objective.evaluate_from(covariance, equations.precoder, equations.point)
+
+    return _matrix_proposals(objective.scaled, lambda found: found.solution()[1], evaluate)
+
+
+def _joint_proposals(objective: JointApproximant) -> Iterator[Proposal]:
+    def evaluate(equations: Any) -> Evaluation:
+        covariance = objective.problem.feasible.scaled(equations.filling.covariance())
+        return objective.evaluate_from(covariance, objective.precoders(covariance), equations.point)
+
+    return _matrix_proposals(
+        objective.shared, lambda found: found.solution()[0] - objective.offset, evaluate
+    )
+
+
+def _matrix_proposals(
+    system: krylov.System, nats: Callable[[Any], float], score: Callable[[Any], Evaluation]
+) -> Iterator[Proposal]:
+    """`nats` estimates the objective from the equations at a point, and `score` certifies their Q."""
     at_floor = False
 
     def evaluate(_: Mask) -> Evaluation:
         nonlocal at_floor
-        covariance = _covariance(equations.precoder, np.asarray(objective.problem.power))
-        at = objective.evaluate_from(covariance, equations.precoder, equations.point)
+        at = score(equations)
         at_floor = bool(done and at.gap <= at.rounding_floor)
         return at
 
-    for equations, done in krylov_rounds(objective.scaled, None, None):
-        estimates = (equations.solution()[1] / LN2, np.nan, np.nan)
+    for equations, done in krylov_rounds(system, None, None):
+        estimates = (nats(equations) / LN2, np.nan, np.nan)
         yield Proposal(0, np.bool_(done), estimates, evaluate)
         if at_floor:
             return

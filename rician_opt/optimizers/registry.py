@@ -46,7 +46,7 @@ def solve(
 
 
 def default_optimizer(problem: Problem) -> str:
-    return "newton" if problem.channel.gaussian else "saa"
+    return "newton" if problem.whitened.joint else "saa"
 
 
 def available_optimizers() -> list[str]:

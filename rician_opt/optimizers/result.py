@@ -1,17 +1,17 @@
 """What every optimizer returns."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from rician_opt.numerics.batches import Array, Batched, Mask, frozen, read_only
 from rician_opt.numerics.immutable import Immutable
-from rician_opt.numerics.linalg import spectrum, used_columns
+from rician_opt.numerics.linalg import diagonal, spans, spectrum, used_columns
 from rician_opt.objectives.base import ObjectiveKind
 
 # A stream with less than this share of the strongest one's power is rounding.
@@ -81,12 +81,41 @@ class History(Immutable, Sequence[Record]):
         return f"History({len(self)} iterations)"
 
 
+class Users(Immutable):
+    """How an uplink's result divides. The rates cost an evaluation each, so they wait to be asked."""
+
+    sizes: tuple[int, ...]
+    decoding_order: tuple[int, ...]
+    _rates: Array | Callable[[], Array]
+
+    def __init__(
+        self,
+        sizes: Sequence[int],
+        decoding_order: Sequence[int],
+        rates: Array | Callable[[], Array],
+    ) -> None:
+        self._set(sizes=tuple(sizes), decoding_order=tuple(decoding_order), _rates=rates)
+
+    @property
+    def rates(self) -> Array:
+        if callable(self._rates):
+            self._set(_rates=self._rates())
+        return cast(Array, self._rates)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_rates": self.rates}
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     """A covariance and the figures that describe it. Fields carry the problem's leading axes.
 
     `objective` is the value, in bit/s/Hz, of the function that `objective_kind` names, and no
     feasible covariance exceeds it by more than `gap`. `seconds` and `message` are the whole run's.
+
+    `multipliers` says, along a last axis, what a unit more of each limit is worth in bit/s/Hz.
+    `limit_names` gives their order: the total power, then each limit, with an entry per antenna for
+    an `AntennaLimit`, and all that for each user in turn.
     """
 
     covariance: Array = field(repr=False)
@@ -102,6 +131,9 @@ class Result:
     delta: Batched = field(repr=False)
     delta_tilde: Batched = field(repr=False)
     history: History = field(repr=False)
+    multipliers: Array | None = field(default=None, repr=False)
+    limit_names: tuple[str, ...] = field(default=(), repr=False)
+    users: Users | None = field(default=None, repr=False)
 
     @property
     def converged(self) -> Mask:
@@ -126,3 +158,24 @@ class Result:
     @property
     def n_streams(self) -> Batched:
         return frozen(np.count_nonzero(self.stream_powers, axis=-1))
+
+    @property
+    def antenna_powers(self) -> Array:
+        """The diagonal of Q."""
+        return diagonal(self.covariance)
+
+    @property
+    def user_covariances(self) -> list[Array]:
+        """Each user's block of Q. A single link has one user."""
+        sizes = self.users.sizes if self.users else self.covariance.shape[-1:]
+        return [self.covariance[..., own, own] for own in spans(sizes)]
+
+    @property
+    def user_rates(self) -> Array:
+        """Each user's rate in `decoding_order`, along a last axis, of the kind that `objective` is."""
+        return self.users.rates if self.users else np.asarray(self.objective)[..., None]
+
+    @property
+    def decoding_order(self) -> tuple[int, ...]:
+        """The users from the first decoded, who hears all the others, to the last, who hears none."""
+        return self.users.decoding_order if self.users else (0,)

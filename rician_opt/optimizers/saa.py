@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
+from rician_opt.channels import Channel
 from rician_opt.channels.fitting import match_moments
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
@@ -22,7 +23,7 @@ MODEL_SAMPLES = 1024
 
 @dataclass(frozen=True, kw_only=True)
 class SampleAverage(Optimizer):
-    """Maximise the sample average of I(Q) by accelerated projected gradient steps.
+    """Maximise the sample average of I(Q) by accelerated gradient steps.
 
     A law is drawn `samples` times from `seed`, on scrambled Sobol points if `sobol`.
     A `SampledChannel` is taken whole. `warm_start` begins at the optimum of Ī (for a law with none,
@@ -56,15 +57,15 @@ class SampleAverage(Optimizer):
 
 
 def _warm_start(problem: Problem) -> Array:
-    channel = problem.channel
-    if channel.entry_power == 0:
+    everyone = (*problem.channels, *(each.channel for each in problem.interferers))
+    if any(law.entry_power == 0 for law in everyone):
         return problem.equal_power()
-    if not channel.gaussian:
-        measured = channel.measured
-        draws = (
-            measured.samples
-            if measured
-            else channel.sample(min(default_samples(problem), MODEL_SAMPLES), seed=0)
-        )
-        problem = problem.with_channel(match_moments(draws[:: -(-len(draws) // MODEL_SAMPLES)]))
-    return run(problem, NewtonWaterfilling(tolerance=1e-4)).covariance
+
+    def modelled(law: Channel) -> Channel:
+        if law.gaussian:
+            return law
+        wanted = min(default_samples(problem), MODEL_SAMPLES)
+        draws = law.measured.samples if law.measured else law.sample(wanted, seed=0)
+        return match_moments(draws[:: -(-len(draws) // MODEL_SAMPLES)])
+
+    return run(problem.with_laws(modelled), NewtonWaterfilling(tolerance=1e-4)).covariance

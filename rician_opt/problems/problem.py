@@ -1,35 +1,61 @@
-"""A channel, a noise level and a power budget."""
+"""A channel, the noise at its receiver, and the covariances that its transmitter may use."""
 
 import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rician_opt.channels import Channel
+from rician_opt.channels.base import check_channel
+from rician_opt.channels.joint import side_by_side
 from rician_opt.errors import InputError, note
+from rician_opt.feasible.base import FeasibleSet
+from rician_opt.feasible.limited import Limited
+from rician_opt.feasible.limits import Limit, checked_limits
+from rician_opt.feasible.total import TotalPower
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, Index, anywhere, frozen, gather
-from rician_opt.numerics.hermitian import semidefinite
+from rician_opt.numerics.hermitian import hermitian, semidefinite
 from rician_opt.numerics.immutable import Immutable
 from rician_opt.numerics.linalg import trace
-from rician_opt.problems import feasible
+from rician_opt.problems.noise import (
+    Interferer,
+    Noise,
+    checked_interferers,
+    checked_noise_covariance,
+)
 
 # Limits on power E‖H‖² / noise_variance. Above, the 1 in I + H Q H^H is lost to rounding.
 GAIN_RANGE_DB = (-300, 140)
 
 
+class Term(NamedTuple):
+    """`weight` times the sum rate of some users, with the others silent."""
+
+    weight: float
+    users: tuple[int, ...]
+
+
 class Problem(Immutable):
     """Maximise E log2 det(I + H Q H^H / noise_variance) over Q ⪰ 0 with tr Q = power.
 
-    Give `noise_variance` or `snr_db` = 10 log10(power / noise_variance). Their axes, and those
-    of `power`, broadcast with the channel's leading axes into `batch_shape`.
+    Give `noise_variance`, or `snr_db` = 10 log10(power / noise_variance), or for coloured noise
+    its (n_rx, n_rx) `noise_covariance`, whose mean diagonal is then the `noise_variance`.
+    `interferers` add to that noise. With `limits` on Q, `power` is an upper bound too. The leading
+    axes of all but the limits broadcast with the channel's into `batch_shape`.
     """
 
     channel: Channel
     snr_db: Batched
-    noise_variance: Batched
     power: Batched
+    limits: tuple[Limit, ...]
+    noise: Noise
     batch_shape: tuple[int, ...]
+    terms: tuple[Term, ...] = (Term(1.0, (0,)),)
+    """What the objective adds up."""
 
     def __init__(
         self,
@@ -38,32 +64,102 @@ class Problem(Immutable):
         *,
         noise_variance: ArrayLike | None = None,
         power: ArrayLike = 1.0,
+        limits: Sequence[Limit] = (),
+        noise_covariance: ArrayLike | None = None,
+        interferers: Sequence[Interferer] = (),
     ) -> None:
-        if not isinstance(channel, Channel):
-            raise InputError(
-                f"channel must be a law, found {type(channel).__name__}; wrap a matrix in "
-                "KnownChannel, a mean in RicianChannel, samples in SampledChannel, or a function "
-                "in SimulatedChannel"
-            )
-        if not hasattr(channel, "entry_power"):
-            raise InputError(f"{type(channel).__name__} must call super().__init__ as it is built")
-        budget = validation.real("power", power, positive=True)
-        if snr_db is not None and noise_variance is None:
-            name, level = "snr_db", validation.real("snr_db", snr_db)
-        elif noise_variance is not None and snr_db is None:
-            name = "noise_variance"
-            level = validation.real(name, noise_variance, positive=True)
-        else:
-            found = "neither" if snr_db is None else "both"
-            raise InputError(f"give exactly one of snr_db and noise_variance, found {found}")
-        shapes = {"channel": channel.batch_shape, name: level.shape, "power": budget.shape}
-        batch_shape = validation.broadcast(shapes)
+        check_channel(channel)
+        budget = _checked_power(power, channel.n_tx)
+        self._set(channel=channel, power=budget, limits=checked_limits(limits))
+        self._set_noise(budget, snr_db, noise_variance, noise_covariance, interferers)
+        if self.limits:  # so that bad ones are refused at once
+            self.take(int(np.argmax(np.broadcast_to(budget, self.batch_shape)))).feasible  # noqa: B018
 
-        decibels = level if name == "snr_db" else 10 * (np.log10(budget) - np.log10(level))
-        _check_gain(channel, decibels, name)
-        noise = budget / 10 ** (level / 10) if name == "snr_db" else level
-        self._set(channel=channel, snr_db=decibels, noise_variance=noise, power=budget)
-        self._set(batch_shape=batch_shape)
+    def _set_noise(
+        self,
+        reference: Array,
+        snr_db: ArrayLike | None,
+        variance: ArrayLike | None,
+        covariance: ArrayLike | None,
+        interferers: Sequence[Interferer],
+    ) -> None:
+        """Complete a problem that has its channel and power. `snr_db` is that of `reference`."""
+        given = {"snr_db": snr_db, "noise_variance": variance, "noise_covariance": covariance}
+        if len(names := [name for name, value in given.items() if value is not None]) != 1:
+            raise InputError(
+                "give exactly one of snr_db and noise_variance, or noise_covariance in their "
+                f"place; found {'both ' * (len(names) == 2)}{' and '.join(names) or 'neither'}"
+            )
+        (name,), matrix = names, None
+        if snr_db is not None:
+            level = validation.real(name, snr_db)
+        elif covariance is not None:
+            matrix = checked_noise_covariance(covariance, self.n_rx)
+            level = trace(matrix) / self.n_rx
+        elif variance is not None:
+            level = _checked_variance(variance, self.n_rx)
+        others = checked_interferers(interferers, self.n_rx)
+        shapes = {"channel": self.channel.batch_shape, name: level.shape, "power": reference.shape}
+        shapes |= {f"interferer {k}": each.batch_shape for k, each in enumerate(others)}
+        self._set(batch_shape=validation.broadcast(shapes))
+
+        decibels = level if name == "snr_db" else 10 * (np.log10(reference) - np.log10(level))
+        _check_gain(self.channel, decibels, name)
+        noise = reference / 10 ** (level / 10) if name == "snr_db" else level
+        self._set(snr_db=decibels, noise=Noise(noise, matrix, others))
+        if not self.is_plain and anywhere(self.total_gain > 10 ** (GAIN_RANGE_DB[1] / 10)):
+            raise InputError(
+                f"what the receiver hears is {10 * np.log10(np.max(self.total_gain)):.0f} dB above "
+                f"its thermal noise, beyond the {GAIN_RANGE_DB[1]} dB that double precision "
+                f"resolves. Check the units of {name} and of each transmitter's power"
+            )
+
+    @property
+    def noise_variance(self) -> Batched:
+        return self.noise.variance
+
+    @property
+    def noise_covariance(self) -> Array | None:
+        """None where the noise is white."""
+        return self.noise.covariance
+
+    @property
+    def interferers(self) -> tuple[Interferer, ...]:
+        return self.noise.interferers
+
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        """Each user's law. A single link has one user."""
+        return (self.channel,)
+
+    @property
+    def user_powers(self) -> Array:
+        """Each user's total power, along a last axis."""
+        return np.asarray(self.power)[..., None]
+
+    @cached_property
+    def whitened(self) -> Channel:
+        """The law that gives this problem's rates in white noise of `noise_variance`."""
+        return self.noise.whitened(self.channels)
+
+    @cached_property
+    def feasible(self) -> FeasibleSet:
+        """The covariances that are allowed. With limits, a batch must share one power."""
+        return feasible_set(self.n_tx, self.power, self.limits)
+
+    @property
+    def limit_names(self) -> tuple[str, ...]:
+        """The limits, in the order of a result's `multipliers`. The total power is first."""
+        return (self.take(0) if np.ndim(self.power) else self).feasible.names
+
+    @property
+    def term_weights(self) -> list[float]:
+        return [term.weight for term in self.terms]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is the paper's problem: one link, white noise and a total power."""
+        return self.whitened is self.channel and not self.limits
 
     @property
     def n_rx(self) -> int:
@@ -90,38 +186,67 @@ class Problem(Immutable):
         return math.prod(self.batch_shape)
 
     def equal_power(self) -> Array:
-        """Q = (power / n_tx) I."""
-        return feasible.equal_power(self.n_tx, self.power)
+        """Q = (power / n_tx) I. Under limits, as much of that as fits, where it is allowed."""
+        return self._on_sets(lambda allowed, _: allowed.centre(), np.eye(self.n_tx))
 
     def project(self, matrix: ArrayLike) -> Array:
-        """The feasible covariance nearest to a Hermitian matrix."""
-        return feasible.project(matrix, self.power)
+        """The feasible covariance nearest to a Hermitian matrix, in the Frobenius norm."""
+        return self._on_sets(lambda allowed, a: allowed.project(a), hermitian("matrix", matrix))
 
-    def take(self, index: Index, batch_shape: tuple[int, ...] | None = None) -> "Problem":
+    def scale_to_fit(self, covariance: ArrayLike) -> Array:
+        """A covariance, less any part that is forbidden, scaled until some limit is just met."""
+        q = semidefinite("covariance", covariance, quiet_below=1e-6)
+        return self._on_sets(lambda allowed, a: allowed.scaled(a), q)
+
+    def without_limits(self) -> Self:
+        """The same problem under its total power alone."""
+        return self._with(limits=()) if self.limits else self
+
+    def take(self, index: Index, batch_shape: tuple[int, ...] | None = None) -> Self:
         """The problem at a flat position, or the flat batch at an array of them."""
+        if not self.batch_shape:
+            return self
         shape = self.batch_shape if batch_shape is None else batch_shape
         levels = {
-            name: gather(getattr(self, name), 0, shape, index)
-            for name in ("snr_db", "noise_variance", "power")
+            name: gather(getattr(self, name), 0, shape, index) for name in ("snr_db", "power")
         }
-        channel = self.channel.take(index, shape)
-        kept = np.shape(index) if self.batch_shape else ()
-        return self._with(channel=channel, batch_shape=kept, **levels)
+        parts = {"channel": self.channel.take(index, shape), "noise": self.noise.take(index, shape)}
+        return self._with(batch_shape=np.shape(index), **parts, **levels)
 
-    def with_channel(self, channel: Channel) -> "Problem":
+    def with_channel(self, channel: Channel) -> Self:
         """The same noise and power on a part or a model of this problem's channel."""
         sizes = [(c.batch_shape, c.n_rx, c.n_tx) for c in (channel, self.channel)]
         if sizes[0] != sizes[1]:
             raise InputError(f"{channel!r} differs in size from {self.channel!r}")
         return self._with(channel=channel)
 
-    def batch_shape_with(self, name: str, q: Array) -> tuple[int, ...]:
-        """The batch shape that this problem and the n_tx × n_tx matrices `q` span."""
+    def with_laws(self, change: Callable[[Channel], Channel]) -> Self:
+        """The same for every law in it: each user's, and each interferer's."""
+        channel = side_by_side([change(law) for law in self.channels])
+        return self.with_channel(channel)._with(noise=self.noise.with_laws(change))
+
+    def _on_sets(self, work: Callable[[FeasibleSet, Array], Array], matrices: Array) -> Array:
+        """`work` for each power and matrix. Only a set that is a total power takes a batch whole."""
+        self._check_size("the matrix", matrices)
+        shape = validation.broadcast({"power": np.shape(self.power), "matrix": matrices.shape[:-2]})
+        if not shape or (not self.limits and len(self.channels) == 1):
+            return work(self.feasible, matrices)
+        found = []
+        for i in range(math.prod(shape)):
+            own = self._with(power=gather(self.power, 0, shape, i)) if np.ndim(self.power) else self
+            found.append(work(own.feasible, gather(matrices, 2, shape, i)))
+        return np.reshape(found, shape + matrices.shape[-2:])
+
+    def _check_size(self, name: str, q: Array) -> None:
         if q.shape[-2:] != (self.n_tx, self.n_tx):
             raise InputError(
                 f"{name} must be {self.n_tx}×{self.n_tx}, one row per transmit antenna, "
                 f"found shape {q.shape}"
             )
+
+    def batch_shape_with(self, name: str, q: Array) -> tuple[int, ...]:
+        """The batch shape that this problem and the n_tx × n_tx matrices `q` span."""
+        self._check_size(name, q)
         return validation.broadcast({"problem": self.batch_shape, name: q.shape[:-2]})
 
     def checked_covariance(self, value: ArrayLike, name: str = "covariance") -> Array:
@@ -138,13 +263,30 @@ class Problem(Immutable):
 
     @property
     def total_gain(self) -> Batched:
-        """power E‖H‖² / noise_variance, which sets the scale of rounding errors."""
-        return self.snr * self.channel.entry_power * self.n_rx * self.n_tx
+        """power E‖H‖² / noise_variance, with any interferers'. It sets the scale of rounding."""
+        own = self._signal_power() * self.n_rx
+        if self.interferers:
+            others = self.noise.interference
+            own = own + others.entry_power * others.n_rx * others.n_tx
+        return own / self.noise_variance
+
+    def _signal_power(self) -> Batched:
+        return self.power * self.whitened.entry_power * self.n_tx
 
     def __repr__(self) -> str:
-        if self.batch_shape:
-            return f"Problem({self.channel!r}, batch_shape={self.batch_shape})"
-        return f"Problem({self.channel!r}, snr_db={self.snr_db:g}, power={self.power:g})"
+        counts = {"limits": len(self.limits), "interferers": len(self.interferers)}
+        more = "".join(f", {count} {name}" for name, count in counts.items() if count)
+        more += ", coloured noise" * (self.noise_covariance is not None)
+        levels = (
+            f"batch_shape={self.batch_shape}"
+            if self.batch_shape
+            else f"snr_db={self.snr_db:g}, power={self.power:g}"
+        )
+        return f"{type(self).__name__}({self.channel!r}, {levels}{more})"
+
+
+def feasible_set(n_tx: int, power: Batched, limits: Sequence[Limit]) -> FeasibleSet:
+    return Limited(n_tx, float(power), limits) if limits else TotalPower(n_tx, power)
 
 
 def check_problem(problem: object) -> None:
@@ -159,6 +301,36 @@ def check_single(problem: Problem) -> None:
     check_problem(problem)
     if problem.batch_shape:
         raise InputError(f"problem must be a single one, found a batch {problem.batch_shape}")
+
+
+def _checked_power(power: ArrayLike, n_tx: int) -> Array:
+    if n_tx == 1 or type(power) is float or validation.numeric("power", power).shape != (n_tx,):
+        return validation.real("power", power, positive=True)
+    meant = "For a limit on each antenna, give limits=[AntennaLimit(...)]"
+    budget = _or_else(power, "power", meant)
+    note(
+        f"power has {n_tx} entries, so this is a batch of {n_tx} problems, each with one of those as its total. {meant}"
+    )
+    return budget
+
+
+def _checked_variance(variance: ArrayLike, n_rx: int) -> Array:
+    name = "noise_variance"
+    if n_rx == 1 or validation.numeric(name, variance).shape != (n_rx, n_rx):
+        return validation.real(name, variance, positive=True)
+    meant = "For coloured noise, give the matrix as noise_covariance"
+    level = _or_else(variance, name, meant)
+    note(
+        f"{name} is {n_rx}×{n_rx}, so this is a batch of {n_rx**2} problems, each with white noise. {meant}"
+    )
+    return level
+
+
+def _or_else(value: ArrayLike, name: str, meant: str) -> Array:
+    try:
+        return validation.real(name, value, positive=True)
+    except InputError as error:
+        raise InputError(f"{error}. {meant}") from None
 
 
 def _check_gain(channel: Channel, snr_db: Batched, name: str) -> None:

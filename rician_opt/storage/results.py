@@ -10,8 +10,9 @@ from rician_opt.files.variables import DEFAULT_MAX_GIB, Variables
 from rician_opt.files.writing import restored, saved_kind
 from rician_opt.numerics.batches import frozen, read_only
 from rician_opt.objectives.base import ObjectiveKind
-from rician_opt.optimizers.result import History, Result, Status
+from rician_opt.optimizers.result import History, Result, Status, Users
 
+_BETWEEN = "; "
 _FIGURES = ("objective", "gap", "rounding_floor", "delta", "delta_tilde")
 
 
@@ -41,6 +42,17 @@ def result_variables(result: Result) -> Variables:
     }
     if result.history.covariances is not None:
         variables["history_covariances"] = result.history.covariances
+    if result.multipliers is not None:
+        variables |= {
+            "multipliers": result.multipliers,
+            "limit_names": _BETWEEN.join(result.limit_names),
+        }
+    if users := result.users:
+        variables |= {
+            "user_antennas": np.array(users.sizes),
+            "decoding_order": np.array(users.decoding_order),
+            "user_rates": users.rates,
+        }
     return variables
 
 
@@ -62,6 +74,29 @@ def _result(variables: Variables) -> Result:
         optimizer=variables["optimizer"],
         message=variables["message"],
         history=History(table, shape, None if kept is None else np.array(kept, complex)),
+        **_limits(variables, shape),
+        users=_users(variables, shape, covariance.shape[-1]),
         # JSON writes a NaN as null, which reads as an absent variable.
         **{name: batched(variables.get(name, np.nan), float) for name in _FIGURES},
     )
+
+
+def _limits(variables: Variables, shape: tuple[int, ...]) -> dict[str, Any]:
+    """Release 0.1.0 wrote none."""
+    if "multipliers" not in variables:
+        return {}
+    names = tuple(variables["limit_names"].split(_BETWEEN))
+    multipliers = np.array(variables["multipliers"], float).reshape(*shape, len(names))
+    return {"multipliers": read_only(multipliers), "limit_names": names}
+
+
+def _users(variables: Variables, shape: tuple[int, ...], n_tx: int) -> Users | None:
+    if "user_antennas" not in variables:
+        return None
+    sizes, order = (
+        np.array(variables[name], int).ravel().tolist()
+        for name in ("user_antennas", "decoding_order")
+    )
+    if sum(sizes) != n_tx or sorted(order) != list(range(len(sizes))):
+        raise ValueError("its users do not match its covariance")
+    return Users(sizes, order, np.array(variables["user_rates"], float).reshape(*shape, len(sizes)))

@@ -1,0 +1,98 @@
+"""What every feasible set offers."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from rician_opt.feasible.constraints import Block
+from rician_opt.numerics.batches import Array, Batched
+from rician_opt.numerics.linalg import adjoint, inner
+
+if TYPE_CHECKING:
+    from rician_opt.feasible.total import TotalPower
+
+
+class Violation(NamedTuple):
+    """How far a matrix is from one constraint, as a share of `unit`."""
+
+    excess: Batched
+    unit: str
+    detail: str
+
+
+class FeasibleSet(ABC):
+    """A convex set of covariances, cut out of the semidefinite ones by limits tr(C_j Q) ≤ bound_j.
+
+    `names`, `bounds`, `usage` and the multipliers all list the limits in one order.
+    """
+
+    n_tx: int
+    power: Batched
+    names: tuple[str, ...]
+
+    @property
+    def total(self) -> "TotalPower | None":
+        """The set as one trace and nothing more, for which there are closed forms."""
+        return None
+
+    @property
+    @abstractmethod
+    def bounds(self) -> Array: ...
+
+    @property
+    @abstractmethod
+    def blocks(self) -> tuple[Block, ...]:
+        """Each transmitter's part, as the solvers take it."""
+
+    @abstractmethod
+    def centre(self) -> Array:
+        """Equal power on every direction that is allowed, and as much as the limits permit."""
+
+    @abstractmethod
+    def project(self, matrix: Array) -> Array:
+        """The member nearest to a Hermitian matrix, in the Frobenius norm."""
+
+    @abstractmethod
+    def scaled(self, covariance: Array) -> Array:
+        """A semidefinite matrix, less any forbidden part, scaled until a limit is just met."""
+
+    def repaired(self, covariance: Array) -> Array:
+        """The same, but one that is feasible already stays as it is."""
+        return self.scaled(covariance)
+
+    @abstractmethod
+    def usage(self, covariance: Array) -> Array:
+        """tr(C_j Q)."""
+
+    @abstractmethod
+    def certify(self, gradient: Array, covariance: Array) -> tuple[Batched, Array]:
+        """The gap, and the multipliers that show it.
+
+        The gap bounds tr(∇ (P - Q)) over the set, so a concave function can rise no more than
+        that above its value at Q.
+        """
+
+    @abstractmethod
+    def cost(self, gradient: Array, covariance: Array, multipliers: Array) -> tuple[Array, float]:
+        """D = Σ multiplier_j C_j for the KKT conditions, and what the unused bounds are worth.
+
+        In directions that are ruled out no condition applies, and there D is the gradient.
+        """
+
+    @abstractmethod
+    def excesses(self, covariance: Array) -> dict[str, Violation]:
+        """By how much a Hermitian matrix breaks each kind of limit."""
+
+    def violations(self, covariance: Array) -> dict[str, Violation]:
+        """How far any square matrix is from each constraint."""
+        skew = 0.5 * (covariance - adjoint(covariance))
+        lowest = np.maximum(-np.linalg.eigvalsh(covariance - skew)[..., 0], 0.0)
+        size = np.sqrt(inner(skew, skew))
+        return {
+            "hermitian": Violation(size / self.power, "the power", "‖Q - Q^H‖ / (2 power)"),
+            "semidefinite": Violation(
+                lowest / self.power, "the power", "the most negative eigenvalue / power"
+            ),
+            **self.excesses(covariance - skew),
+        }

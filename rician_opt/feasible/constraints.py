@@ -1,0 +1,104 @@
+"""Linear constraints tr(C_j Q) ≤ 1 on one transmitter's covariance, as the solvers take them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rician_opt.numerics.batches import Array
+from rician_opt.numerics.linalg import adjoint
+
+# Complex entries of the C_j that are formed at one time.
+CHUNK_ENTRIES = 2**16
+
+
+class Constraints(NamedTuple):
+    """Each C_j as U_j^H U_j, which keeps a load exact even under a tiny bound.
+
+    Those of rank one come first, since there can be one per antenna. Leading axes stack the
+    constraints of like transmitters. A multiplier of a constraint so scaled is called its *price*.
+    """
+
+    beams: Array  # (..., m1, n): the U_j of one row
+    sheets: Array  # (..., m2, r, n): the others, padded with rows of zeros
+
+    @classmethod
+    def of(cls, factors: Sequence[Array]) -> "Constraints":
+        """From the U_j, with those of one row first."""
+        n, wide = factors[0].shape[1], [u for u in factors if len(u) > 1]
+        sheets = np.zeros((len(wide), max(map(len, factors)), n), complex)
+        for sheet, u in zip(sheets, wide, strict=True):
+            sheet[: len(u)] = u
+        return cls(np.array([u[0] for u in factors if len(u) == 1], complex).reshape(-1, n), sheets)
+
+    @property
+    def size(self) -> int:
+        return self.beams.shape[-2] + self.sheets.shape[-3]
+
+    def times(self, v: Array) -> "Constraints":
+        """The constraints on X, where Q = V X V^H."""
+        return Constraints(self.beams @ v, self.sheets @ v[..., None, :, :])
+
+    def loads(self, x: Array | None = None) -> Array:
+        """tr(C_j X), by default for X = I."""
+        beams, sheets = self if x is None else self.times(x)
+        wide = np.vecdot(self.sheets, sheets).sum(axis=-1)
+        return np.concatenate([np.vecdot(self.beams, beams), wide], axis=-1).real
+
+    def priced(self, prices: Array) -> Array:
+        """D = Σ price_j C_j."""
+        narrow = self.beams.shape[-2]
+        total = adjoint(self.beams) @ (prices[..., :narrow, None] * self.beams)
+        if self.sheets.size:
+            weighted = prices[..., narrow:, None, None] * self.sheets
+            total += (adjoint(self.sheets) @ weighted).sum(axis=-3)
+        return total
+
+    def matrices(self, columns: slice = slice(None)) -> Array:
+        """Some columns of every C_j, as (..., m, n, columns)."""
+        narrow = self.beams.conj()[..., None] * self.beams[..., None, columns]
+        if not self.sheets.size:
+            return narrow
+        return np.concatenate([narrow, adjoint(self.sheets) @ self.sheets[..., columns]], axis=-3)
+
+    def coupling(self, weights: Array) -> Array:
+        """Re tr(C_i (weights ∘ C_j)), where `weights` ≥ 0 covers the last of the columns."""
+        n, k = weights.shape[-2:]
+        total = np.zeros((*weights.shape[:-2], self.size, self.size))
+        width = max(CHUNK_ENTRIES // (self.size * n), 1)
+        for start in range(0, k, width):
+            part = self.matrices(slice(n - k + start, n - k + start + width))
+            part *= np.sqrt(weights[..., None, :, start : start + width])
+            flat = part.reshape(*part.shape[:-2], -1).view(float)
+            total += flat @ flat.mT
+        return total
+
+
+class Block(NamedTuple):
+    """One transmitter: its antennas within Q, the directions that it may use, and its limits."""
+
+    antennas: slice
+    basis: Array  # orthonormal columns
+    constraints: Constraints  # on X, where its part of Q is basis X basis^H
+    round: Array  # P with P^H (Σ C_j) P = I: for X = P Y P^H, no direction of Y is far tighter
+    exact: bool = False  # whether its one constraint, the total power, holds with equality
+
+    @classmethod
+    def of(cls, basis: Array, factors: Sequence[Array]) -> "Block":
+        rows = np.concatenate(factors) @ basis
+        # From the factors and not from Σ C_j, whose condition is the square of theirs.
+        shape = np.linalg.inv(np.asarray(np.linalg.qr(rows, "r")))
+        return cls(slice(0, len(basis)), basis, Constraints.of(factors).times(basis), shape)
+
+    def inside(self) -> Array:
+        """A factor of an X that uses every direction, and just meets the tightest limit."""
+        return self.round / np.sqrt(self.constraints.times(self.round).loads().max())
+
+    def heaviest_load(self, covariance: Array) -> float:
+        return self.constraints.loads(self.reduced(covariance)).max()
+
+    def reduced(self, matrix: Array) -> Array:
+        return adjoint(self.basis) @ matrix @ self.basis
+
+    def lifted(self, matrix: Array) -> Array:
+        return self.basis @ matrix @ adjoint(self.basis)

@@ -1,0 +1,127 @@
+"""Waterfilling under limits: the Q that maximises Σ weight_t log det(I + M_t Q), and how it moves."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import takewhile
+from typing import NamedTuple
+
+import numpy as np
+
+from rician_opt.feasible import dual, interior
+from rician_opt.feasible.constraints import Block
+from rician_opt.feasible.systems import own_blocks, positions
+from rician_opt.numerics.batches import Array
+from rician_opt.numerics.linalg import adjoint, block_diagonal, hermitian_part, plus_identity
+
+# The last Newton step for the prices. The error that it leaves is its square.
+ACCURACY = 1e-7
+DEPTH = 1e-15
+# A stream that earns less than this share of a transmitter's best one is left out.
+USELESS = 1e-12
+
+
+class Filling(NamedTuple):
+    """Everything is by transmitter, in its own antennas."""
+
+    precoders: list[Array]
+    response: Callable[[Sequence[Array]], list[Array]]  # dQ, for a change of ∇ in nats at fixed Q
+    prices: Array | None = None  # where a nearby problem may start
+    trail: "Sequence[_Mark]" = ()  # likewise
+
+    def covariance(self) -> Array:
+        return block_diagonal([hermitian_part(f @ adjoint(f)) for f in self.precoders])
+
+
+class _Mark(NamedTuple):
+    """An iterate of the interior-point method, and the gradients that its problem had at the start."""
+
+    barrier: float
+    states: list[interior.State]
+    gradients: list[Array]
+
+
+def fill(
+    blocks: Sequence[Block],
+    gains: Array,
+    weights: Sequence[float] = (1.0,),
+    near: Filling | None = None,
+    accuracy: float = ACCURACY,
+) -> Filling:
+    """`gains` stacks the M_t. `near` is the answer for similar ones."""
+    if len(blocks) > 1:
+        return _by_path(blocks, gains, weights, near)
+    (block,), (gain,), (weight,) = blocks, gains, weights
+    respond = partial(dual.waterfilled, block, block.reduced(gain))
+    prices = np.ones(block.constraints.size) if near is None else near.prices
+    if prices is None or not (found := dual.settle(block.constraints, respond, prices, accuracy)):
+        return _by_path(blocks, gains, weights, near)
+
+    def response(changes: Sequence[Array]) -> list[Array]:
+        return [block.lifted(found.response(block.reduced(changes[0]))) / weight]
+
+    return Filling([block.basis @ found.precoder()], response, found.answer.prices)
+
+
+def _by_path(
+    blocks: Sequence[Block], gains: Array, weights: Sequence[float], near: Filling | None
+) -> Filling:
+    alike: dict[object, list[int]] = {}
+    for number, block in enumerate(blocks):
+        shapes = (block.basis.shape, *(u.shape for u in block.constraints))
+        alike.setdefault(shapes, []).append(number)
+    members = list(alike.values())
+    bases = [np.array([blocks[k].basis for k in own]) for own in members]
+    antennas = [np.array([np.r_[blocks[k].antennas] for k in own]) for own in members]
+
+    def lifted(roots: Sequence[Array]) -> list[Array]:
+        return [basis @ root for basis, root in zip(bases, roots, strict=True)]
+
+    def model(roots: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+        # With B = L^H M L, both L^H ∇ L and K are (I + B)^-1 B.
+        factors, total, bends = lifted(roots), np.zeros(()), []
+        for weight, gain in zip(weights, gains, strict=True):
+            b = _left(factors, antennas, adjoint(_left(factors, antennas, gain)))
+            k = hermitian_part(np.linalg.solve(plus_identity(b.copy()), b))
+            total = total + weight * k
+            bends.append(np.sqrt(weight) * k)
+        return [own_blocks(total, rows) for rows in positions(roots)], bends
+
+    states = interior.start([[blocks[k] for k in own] for own in members], model)
+    first = model([state.root for state in states])[0]
+    trail = list(takewhile(partial(_still_near, first), near.trail if near else ()))
+    for last in interior.path(trail.pop().states if trail else states, model, DEPTH):
+        trail.append(_Mark(last.barrier, last.states, first))
+    roots = lifted([state.root for state in last.states])
+
+    def in_order(stacks: Sequence[Array]) -> list[Array]:
+        pairs = zip(members, stacks, strict=True)
+        found = {k: each for own, stack in pairs for k, each in zip(own, stack, strict=True)}
+        return [found[k] for k in range(len(blocks))]
+
+    def response(changes: Sequence[Array]) -> list[Array]:
+        given = [np.array([changes[k] for k in own]) for own in members]
+        forces = [adjoint(root) @ dg @ root for root, dg in zip(roots, given, strict=True)]
+        moves, _ = last.system.solve(forces, [0 * state.prices for state in last.states])
+        return in_order([root @ x @ adjoint(root) for root, x in zip(roots, moves, strict=True)])
+
+    precoders = in_order([_useful(*pair) for pair in zip(roots, last.gradients, strict=True)])
+    return Filling(precoders, response, None, trail)
+
+
+def _still_near(gradients: Sequence[Array], mark: _Mark) -> bool:
+    """Whether the problem has changed so little that its path still passes near this iterate."""
+    trios = zip(gradients, mark.gradients, mark.states, strict=True)
+    change = max(np.abs((now - then) / state.unit[..., None]).max() for now, then, state in trios)
+    return bool(change**1.5 <= mark.barrier)
+
+
+def _left(factors: Sequence[Array], antennas: Sequence[Array], matrix: Array) -> Array:
+    """L^H times a matrix, for the block-diagonal L of all the stacks."""
+    parts = (adjoint(f) @ matrix[rows] for f, rows in zip(factors, antennas, strict=True))
+    return np.concatenate([part.reshape(-1, matrix.shape[1]) for part in parts])
+
+
+def _useful(root: Array, gradient: Array) -> Array:
+    """L without the streams that earn nothing: the idle ones, and power on a dead antenna."""
+    earnings, streams = np.linalg.eigh(gradient)
+    return root @ streams * (earnings > USELESS * earnings[..., -1:])[..., None, :]

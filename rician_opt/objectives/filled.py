@@ -1,0 +1,41 @@
+"""The two scalar equations with Q the best that the limits allow at M. Their root is the optimum."""
+
+import numpy as np
+
+from rician_opt.feasible.constraints import Block
+from rician_opt.feasible.filling import ACCURACY, Filling, fill
+from rician_opt.numerics.batches import Array
+from rician_opt.numerics.linalg import adjoint, hermitian_part, inner, plus_identity
+from rician_opt.objectives.canonical import Linearization, Reduced, Trial, at_identity
+
+
+class UnderLimits:
+    """A `roots.System` for one problem. Each waterfilling starts from the one before."""
+
+    def __init__(self, blocks: tuple[Block, ...]) -> None:
+        self.blocks = blocks
+        self.filling: Filling | None = None
+
+    def precoder(self, reduced: Reduced, trial: Trial, accuracy: float = ACCURACY) -> Array:
+        """F for the best Q = power F F^H."""
+        gain = trial.gain / reduced.power
+        self.filling = fill(self.blocks, gain[None], near=self.filling, accuracy=accuracy)
+        return self.filling.precoders[0] / np.sqrt(reduced.power)
+
+    def __call__(self, reduced: Reduced, point: Array) -> tuple[Linearization, Trial]:
+        trial = reduced.at(point)
+        f = self.precoder(reduced, trial)
+        assert self.filling is not None
+        held, precoded = at_identity(reduced.precoded(f), point)
+        # To the derivatives at a fixed Q, add what Q's own response to the gradient's change brings.
+        e = np.linalg.inv(plus_identity(trial.gain @ f @ adjoint(f)))
+        seen = trial.damped @ adjoint(e)
+        t = hermitian_part(e @ reduced.tx_corr @ adjoint(e)) / reduced.power
+        s = hermitian_part(adjoint(seen) @ (reduced.rx_gains[:, None] * seen)) / reduced.power
+        (along_t,), (along_s,) = self.filling.response([t]), self.filling.response([s])
+        response = held.response._replace(
+            tt=held.response.tt + inner(t, along_t),
+            ts=held.response.ts + inner(s, along_t),
+            ss=held.response.ss + inner(s, along_s),
+        )
+        return reduced.linearize(point, trial, response), precoded

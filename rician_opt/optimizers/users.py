@@ -1,0 +1,47 @@
+"""Each user's share of an uplink's result."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from rician_opt.numerics.batches import Array, gather
+from rician_opt.numerics.linalg import spans
+from rician_opt.objectives.base import Objective
+from rician_opt.optimizers.result import Result, Users
+from rician_opt.problems.problem import Problem
+from rician_opt.problems.uplink import UplinkProblem
+
+
+def with_users(result: Result, problem: Problem, measure: Callable[[Problem], Objective]) -> Result:
+    if not isinstance(problem, UplinkProblem):
+        return result
+    sizes, order = [law.n_tx for law in problem.channels], problem.decoding_order
+
+    def rates() -> Array:
+        summed = problem.with_weights(None).without_limits()
+        each = [
+            _rates(
+                measure(summed.take(i)),
+                gather(result.covariance, 2, problem.batch_shape, i),
+                sizes,
+                order,
+            )
+            for i in range(problem.size)
+        ]
+        return np.reshape(each, (*problem.batch_shape, -1))
+
+    return replace(result, users=Users(sizes, order, rates))
+
+
+def _rates(
+    sum_rate: Objective, covariance: Array, sizes: list[int], order: tuple[int, ...]
+) -> Array:
+    """A user's rate is what the sum rate loses when it is decoded and taken away."""
+    q, antennas, sums = covariance.copy(), spans(sizes), []
+    for user in order:
+        sums.append(float(sum_rate.evaluate(q).value))
+        q[antennas[user], antennas[user]] = 0
+    rates = np.empty(len(order))
+    rates[list(order)] = np.maximum(-np.diff(sums, append=0), 0)
+    return rates

@@ -1,0 +1,147 @@
+"""What a receiver hears besides the signal, and the map to a problem with white noise."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rician_opt.channels import Channel
+from rician_opt.channels.base import check_channel
+from rician_opt.channels.filtered import filtered
+from rician_opt.channels.joint import Interfered, side_by_side
+from rician_opt.errors import InputError
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array, Batched, Index, anywhere, gather
+from rician_opt.numerics.hermitian import semidefinite
+from rician_opt.numerics.immutable import Immutable
+from rician_opt.numerics.linalg import compose, factor, trace, used_columns
+
+# A noise covariance whose eigenvalues are further apart than this cannot be told from singular.
+LEAST_RATIO = 1e-12
+
+
+class Interferer(Immutable):
+    """A transmitter that the receiver does not decode, with its own law and a fixed covariance.
+
+    The receiver knows each draw of `channel`, and takes the signal as Gaussian noise. `covariance`
+    is (..., n_tx, n_tx) for the interferer's own antennas, in the units of the problem's `power`.
+    One number is a total power, spread equally.
+    """
+
+    channel: Channel
+    covariance: Array
+    batch_shape: tuple[int, ...]
+
+    def __init__(self, channel: Channel, covariance: ArrayLike) -> None:
+        check_channel(channel, "the interferer's channel")
+        name, n = "the interferer's covariance", channel.n_tx
+        if (given := validation.numeric(name, covariance)).ndim == 0:
+            given = validation.non_negative(name, given) / n * np.eye(n)
+        if given.shape[-2:] != (n, n):
+            raise InputError(
+                f"{name} must be {n}×{n}, one row for each of its transmit antennas, or one "
+                f"number for its total power; found shape {given.shape}"
+            )
+        shapes = {"the interferer's channel": channel.batch_shape, name: given.shape[:-2]}
+        self._set(channel=channel, batch_shape=validation.broadcast(shapes))
+        self._set(covariance=semidefinite(name, given, quiet_below=1e-6))
+
+    def __repr__(self) -> str:
+        return f"Interferer({self.channel!r}, power={np.mean(trace(self.covariance)):g})"
+
+
+class Noise(Immutable):
+    """Thermal noise of a mean `variance` per antenna, white or with a `covariance`; and interferers."""
+
+    variance: Batched
+    covariance: Array | None
+    interferers: tuple[Interferer, ...]
+
+    def __init__(
+        self, variance: Batched, covariance: Array | None, interferers: tuple[Interferer, ...]
+    ) -> None:
+        self._set(variance=variance, covariance=covariance, interferers=interferers)
+
+    def whitened(self, laws: Sequence[Channel]) -> Channel:
+        """The law that gives the same rates as `laws` side by side, in white noise of `variance`."""
+        signal = side_by_side([self.filtered(law) for law in laws])
+        if not self.interferers:
+            return signal
+        return Interfered(signal, self.interference, self.variance)
+
+    def filtered(self, law: Channel) -> Channel:
+        """One law with the thermal noise whitened."""
+        return filtered(law, self._whitener)
+
+    @cached_property
+    def interference(self) -> Channel:
+        """The interferers' streams at unit power each, with the thermal noise whitened."""
+        return side_by_side(
+            [
+                filtered(each.channel, self._whitener, used_columns(factor(each.covariance)))
+                for each in self.interferers
+            ]
+        )
+
+    def take(self, index: Index, shape: tuple[int, ...]) -> "Noise":
+        interferers = tuple(
+            each._with(
+                channel=each.channel.take(index, shape),
+                covariance=gather(each.covariance, 2, shape, index),
+                batch_shape=np.shape(index) if each.batch_shape else (),
+            )
+            for each in self.interferers
+        )
+        covariance = None if self.covariance is None else gather(self.covariance, 2, shape, index)
+        return Noise(gather(self.variance, 0, shape, index), covariance, interferers)
+
+    def with_laws(self, change: Callable[[Channel], Channel]) -> "Noise":
+        changed = tuple(each._with(channel=change(each.channel)) for each in self.interferers)
+        return self._with(interferers=changed)
+
+    @cached_property
+    def _whitener(self) -> Array | None:
+        if self.covariance is None:
+            return None
+        values, vectors = np.linalg.eigh(self.covariance)
+        return compose(vectors, np.sqrt(values.mean(axis=-1, keepdims=True) / values))
+
+
+def checked_noise_covariance(value: ArrayLike, n_rx: int) -> Array:
+    given = validation.numeric("noise_covariance", value)
+    if given.shape[-2:] != (n_rx, n_rx):
+        other = "; for one variance per antenna, use numpy.diag" if given.size == n_rx else ""
+        raise InputError(
+            f"noise_covariance must be {n_rx}×{n_rx}, one row per receive antenna, found shape "
+            f"{given.shape}{other if given.ndim else '; give one number as noise_variance'}"
+        )
+    # No note for a negative eigenvalue that passes as rounding, since it is refused just below.
+    covariance = semidefinite("noise_covariance", given, quiet_below=1)
+    values = np.linalg.eigvalsh(covariance)
+    if anywhere(singular := values[..., 0] <= LEAST_RATIO * values[..., -1]):
+        at = validation.first(singular)
+        raise InputError(
+            f"{validation.label('noise_covariance', at)} is singular: its eigenvalues run from "
+            f"{max(values[at][0], 0):.3g} to {values[at][-1]:.3g}, and a direction with no noise "
+            "would carry any rate. If it holds interference alone, add the thermal noise to its "
+            "diagonal"
+        )
+    return covariance
+
+
+def checked_interferers(interferers: object, n_rx: int) -> tuple[Interferer, ...]:
+    if interferers is None:
+        return ()
+    listed = tuple(interferers) if isinstance(interferers, list | tuple) else (interferers,)
+    for number, each in enumerate(listed):
+        if not isinstance(each, Interferer):
+            raise InputError(
+                f"interferers must list Interferer(channel, covariance), found {type(each).__name__}"
+            )
+        if each.channel.n_rx != n_rx:
+            raise InputError(
+                f"interferer {number} reaches {each.channel.n_rx} receive antennas, but the "
+                f"receiver has {n_rx}. Its channel runs from its own antennas to this receiver"
+            )
+    return listed

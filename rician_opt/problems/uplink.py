@@ -1,0 +1,181 @@
+"""Several users who transmit to one receiver."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rician_opt.channels import Channel
+from rician_opt.channels.base import check_channel
+from rician_opt.channels.joint import side_by_side, users_of
+from rician_opt.errors import InputError
+from rician_opt.feasible.base import FeasibleSet
+from rician_opt.feasible.limits import Limit, checked_limits
+from rician_opt.feasible.users import PerUser
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array, Batched
+from rician_opt.numerics.linalg import block_diagonal
+from rician_opt.problems.noise import Interferer
+from rician_opt.problems.problem import Problem, Term, feasible_set
+
+# A weight of zero counts as this share of the largest, so that its user still does what it can.
+LEAST_WEIGHT = 1e-12
+
+
+class UplinkProblem(Problem):
+    """Maximise Σ weights[k] R_k over the capacity region of independent users.
+
+    `channels` lists their laws, which share one receiver; a batch with one axis also serves.
+    `power` and `weights` are one number for all or one for each, and with no weights the objective
+    is the sum rate. `limits` holds a list of limits for each user, or one list for them all.
+    `snr_db` is that of the users' mean power. The rest is as for `Problem`.
+
+    Q is block-diagonal, with the users in order, and the attribute `power` is their total.
+    """
+
+    _powers: Array
+    user_limits: tuple[tuple[Limit, ...], ...]
+    weights: Array
+
+    def __init__(
+        self,
+        channels: Sequence[Channel] | Channel,
+        *,
+        snr_db: ArrayLike | None = None,
+        noise_variance: ArrayLike | None = None,
+        power: ArrayLike = 1.0,
+        weights: ArrayLike | None = None,
+        limits: Sequence[Sequence[Limit] | None] | Sequence[Limit] = (),
+        noise_covariance: ArrayLike | None = None,
+        interferers: Sequence[Interferer] = (),
+    ) -> None:
+        laws = _checked_laws(channels)
+        powers = _per_user("power", validation.real("power", power, positive=True), len(laws))
+        own = _limits_per_user(limits, len(laws))
+        self._set(channel=side_by_side(laws), _powers=powers, power=powers.sum())
+        self._set(user_limits=own, limits=tuple(limit for each in own for limit in each))
+        self._set(weights=_checked_weights(weights, len(laws)))
+        self._set_noise(powers.mean(), snr_db, noise_variance, noise_covariance, interferers)
+        self.feasible  # noqa: B018 (so that bad limits are refused at once)
+
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        return users_of(self.channel)
+
+    @property
+    def user_powers(self) -> Array:
+        return self._powers
+
+    @cached_property
+    def feasible(self) -> FeasibleSet:
+        sets = []
+        for k, law in enumerate(self.channels):
+            try:
+                sets.append(feasible_set(law.n_tx, self.user_powers[k], self.user_limits[k]))
+            except InputError as error:
+                raise InputError(f"user {k}: {error}") from None
+        return PerUser(sets) if len(sets) > 1 else sets[0]
+
+    @property
+    def decoding_order(self) -> tuple[int, ...]:
+        """The lightest weight is decoded first, against all the others. Ties go in order."""
+        return tuple(np.argsort(self.weights, kind="stable").tolist())
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:  # type: ignore[override]
+        """Σ w_k R_k = Σ (w - the next lighter weight) × the sum rate of the users of w or more."""
+        weights = np.maximum(self.weights, LEAST_WEIGHT * self.weights.max())
+        levels = np.unique(weights)
+        return tuple(
+            Term(float(rise), tuple(np.flatnonzero(weights >= level).tolist()))
+            for level, rise in zip(levels, np.diff(levels, prepend=0), strict=True)
+        )
+
+    @property
+    def is_plain(self) -> bool:
+        return super().is_plain and self.terms == Problem.terms
+
+    def with_weights(self, weights: ArrayLike | None) -> Self:
+        """The same users, for another point of their capacity region."""
+        return self._with(weights=_checked_weights(weights, len(self.channels)))
+
+    def without_limits(self) -> Self:
+        return self._with(limits=(), user_limits=((),) * len(self.channels))
+
+    def checked_covariance(self, value: ArrayLike, name: str = "covariance") -> Array:
+        q = super().checked_covariance(value, name)
+        own = block_diagonal([np.ones((law.n_tx,) * 2) for law in self.channels]).real
+        if np.abs(q * (1 - own)).max() > 1e-6 * np.abs(q).max():
+            raise InputError(
+                f"{name} must be block-diagonal, with blocks of "
+                f"{[law.n_tx for law in self.channels][:20]} antennas: users cannot signal jointly"
+            )
+        return q * own
+
+    def _signal_power(self) -> Batched:
+        laws = (self.noise.filtered(law) for law in self.channels)
+        return sum(
+            p * law.entry_power * law.n_tx for p, law in zip(self.user_powers, laws, strict=True)
+        )
+
+
+def _checked_laws(channels: Sequence[Channel] | Channel) -> list[Channel]:
+    if isinstance(channels, Channel) and len(channels.batch_shape) == 1:
+        return [channels.take(k) for k in range(channels.batch_shape[0])]
+    if not isinstance(channels, list | tuple) or not channels:
+        raise InputError(
+            "channels must list one law for each user, or be a batch with one axis; found "
+            f"{channels!r:.80}"
+        )
+    for k, law in enumerate(channels):
+        check_channel(law, f"the channel of user {k}")
+        if law.n_rx != channels[0].n_rx:
+            raise InputError(
+                f"the users' receivers differ: user 0 reaches {channels[0].n_rx} receive antennas "
+                f"and user {k} reaches {law.n_rx}. Each channel is (n_rx, that user's antennas)"
+            )
+        if (
+            law.rx_array
+            and law.rx_array != (first := next(c for c in channels if c.rx_array)).rx_array
+        ):
+            raise InputError(
+                f"the users' receivers differ: user {k} was built for the array {law.rx_array}, "
+                f"and an earlier one for {first.rx_array}"
+            )
+    validation.broadcast({f"user {k}": law.batch_shape for k, law in enumerate(channels)})
+    return list(channels)
+
+
+def _per_user(name: str, values: Array, count: int) -> Array:
+    if values.shape not in ((), (count,)):
+        raise InputError(
+            f"{name} must be one number, or one for each of the {count} users, found shape "
+            f"{values.shape}"
+        )
+    return np.full(count, values)
+
+
+def _checked_weights(weights: ArrayLike | None, count: int) -> Array:
+    given = validation.non_negative("weights", 1.0 if weights is None else weights)
+    if not given.any():
+        raise InputError("weights are all zero; give at least one user a positive weight")
+    return _per_user("weights", given, count)
+
+
+def _limits_per_user(limits: object, count: int) -> tuple[tuple[Limit, ...], ...]:
+    if not isinstance(limits, list | tuple) or all(isinstance(each, Limit) for each in limits):
+        shared = checked_limits(limits)
+        if len(shared) == count > 1:
+            raise InputError(
+                f"limits lists {count} limits for {count} users, which can be read two ways. For "
+                "one each, write [[a], [b]]; for all of them on every user, [[a, b], [a, b]]"
+            )
+        return (shared,) * count
+    if len(limits) != count:
+        raise InputError(
+            f"limits must hold a list for each of the {count} users, found {len(limits)}. "
+            "Give [] for a user with none"
+        )
+    return tuple(checked_limits(own, f"the limits of user {k}") for k, own in enumerate(limits))
