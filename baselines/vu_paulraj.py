@@ -139,8 +139,6 @@ def _newton_step(
     With Δ = L A L^H and L L^H = Q, the barrier's Hessian is -μ I however near singular Q is. The
     unknowns are the coordinates of each user's A.
     """
-    from scipy.linalg import block_diag
-
     bases, identities, loads = [], [], []
     for block in blocks:
         lower = np.linalg.cholesky(block.reduced(at.covariance[block.antennas, block.antennas]))
@@ -150,7 +148,7 @@ def _newton_step(
         bases.append(to_coordinates(placed @ units @ adjoint(placed)))
         identities.append(np.eye(d).ravel())
         loads.append(to_coordinates(block.constraints.times(lower).matrices()))
-    basis, identity, normals = np.vstack(bases), np.hstack(identities), block_diag(*loads)
+    basis, identity, normals = np.vstack(bases), np.hstack(identities), block_diagonal(loads, float)
     exact = np.repeat([block.exact for block in blocks], list(map(len, loads)))
     kept, walls = normals[exact], normals[~exact] / (1 - normals[~exact] @ identity)[:, None]
 

@@ -56,7 +56,7 @@ def test_the_baselines_come_by_entry_point():
 def test_a_result_describes_its_covariance(name, kind):
     problem, optimizer = PROBLEMS[kind], ro.make_optimizer(name)
     if declines(name, kind):
-        with pytest.raises(ro.UnsupportedProblemError, match="'saa'|'newton'"):
+        with pytest.raises(ro.UnsupportedProblemError, match=r"'saa'|'newton'"):
             ro.solve(problem, optimizer)
         return
     if name == "vu-paulraj" and kind in links.KINDS:

@@ -51,11 +51,7 @@ def certify(block: Block, gradient: Array, covariance: Array) -> tuple[float, Ar
 
 def _fitted(constraints: Constraints, gradient: Array, q: Array) -> Array:
     """The prices that best meet (∇ - D) Q = 0 and complementary slackness, by least squares."""
-    owners = np.repeat(np.arange(constraints.size), _ranks(constraints))
-    rows = np.concatenate([constraints.beams, constraints.sheets.reshape(-1, len(q))])
-    starts = np.flatnonzero(np.diff(owners, prepend=-1))
-    pairs = ((rows @ adjoint(rows)).conj() * (rows @ q @ adjoint(rows))).real
-    normal = np.add.reduceat(np.add.reduceat(pairs, starts, 0), starts, 1)
+    normal = constraints.overlaps(q).copy()
     slacks = np.maximum(1 - constraints.loads(q), 0)
     # A price on a slack limit adds price × slack to the gap, which settles near ties between limits.
     pull = constraints.loads(gradient @ q) - slacks * inner(gradient, q) / constraints.size**2
@@ -65,15 +61,13 @@ def _fitted(constraints: Constraints, gradient: Array, q: Array) -> Array:
         return np.ones(constraints.size)
 
 
-def _ranks(constraints: Constraints) -> list[int]:
-    return [1] * len(constraints.beams) + [len(sheet) for sheet in constraints.sheets]
-
-
 def _covering(constraints: Constraints, gradient: Array, prices: Array) -> Array:
     """The least multiple of the prices at which D ⪰ ∇."""
+    from scipy.linalg import eigh
+
     prices = prices / prices.sum() + LEAST_PRICE if prices.any() else np.ones(len(prices))
     try:
-        white = np.linalg.inv(np.linalg.cholesky(constraints.priced(prices)))
+        ratios = eigh(gradient, constraints.priced(prices), eigvals_only=True, check_finite=False)
     except np.linalg.LinAlgError:
         return _covering(constraints, gradient, prices + 1e-13)
-    return prices * max(np.linalg.eigvalsh(white @ gradient @ adjoint(white))[-1], 0.0)
+    return prices * max(ratios[-1], 0.0)

@@ -54,24 +54,34 @@ class Constraints(NamedTuple):
             total += (adjoint(self.sheets) @ weighted).sum(axis=-3)
         return total
 
-    def matrices(self, columns: slice = slice(None)) -> Array:
-        """Some columns of every C_j, as (..., m, n, columns)."""
-        narrow = self.beams.conj()[..., None] * self.beams[..., None, columns]
+    def matrices(self, rows: slice = slice(None), columns: slice = slice(None)) -> Array:
+        """The same part of every C_j, as (..., m, rows, columns)."""
+        narrow = self.beams[..., rows, None].conj() * self.beams[..., None, columns]
         if not self.sheets.size:
             return narrow
-        return np.concatenate([narrow, adjoint(self.sheets) @ self.sheets[..., columns]], axis=-3)
+        wide = adjoint(self.sheets[..., rows]) @ self.sheets[..., columns]
+        return np.concatenate([narrow, wide], axis=-3)
 
     def coupling(self, weights: Array) -> Array:
-        """Re tr(C_i (weights ∘ C_j)), where `weights` ≥ 0 covers the last of the columns."""
-        n, k = weights.shape[-2:]
+        """Re tr(C_i (weights ∘ C_j)), where `weights` ≥ 0 fills the top right corner."""
+        (height, k), n = weights.shape[-2:], self.beams.shape[-1]
         total = np.zeros((*weights.shape[:-2], self.size, self.size))
-        width = max(CHUNK_ENTRIES // (self.size * n), 1)
-        for start in range(0, k, width):
-            part = self.matrices(slice(n - k + start, n - k + start + width))
+        width = max(CHUNK_ENTRIES // (self.size * height + 1), 1)
+        for start in range(0, k if height else 0, width):
+            part = self.matrices(slice(height), slice(n - k + start, n - k + start + width))
             part *= np.sqrt(weights[..., None, :, start : start + width])
             flat = part.reshape(*part.shape[:-2], -1).view(float)
             total += flat @ flat.mT
         return total
+
+    def overlaps(self, x: Array | None = None) -> Array:
+        """Re tr(C_i C_j X) for one transmitter, by default for X = I. No C_j is formed."""
+        (narrow, n), (wide, rank, _) = self.beams.shape, self.sheets.shape
+        rows = np.concatenate([self.beams, self.sheets.reshape(wide * rank, n)])
+        gram = rows @ adjoint(rows)
+        pairs = (gram.conj() * (gram if x is None else rows @ x @ adjoint(rows))).real
+        starts = [*range(narrow), *range(narrow, len(rows), rank)]
+        return np.add.reduceat(np.add.reduceat(pairs, starts, 0), starts, 1) if wide else pairs
 
 
 class Block(NamedTuple):

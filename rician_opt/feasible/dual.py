@@ -38,15 +38,16 @@ class Answer(NamedTuple):
 
 def waterfilled(block: Block, gain: Array, prices: Array) -> Answer:
     """For log det(I + M Q). The prices are scaled, for free, to the best multiple of themselves."""
+    from scipy.linalg import eigh
+
     cost = block.constraints.priced(prices)
     plus_identity(cost, LEAST_PRICE * prices.sum() / inner(block.round, block.round))
-    white = np.linalg.inv(np.linalg.cholesky(cost))
-    gains, modes = np.linalg.eigh(white @ gain @ adjoint(white))
+    gains, modes = eigh(gain, cost, check_finite=False)
     powers, level = waterfill_modes(gains, prices.sum())
     idle = np.count_nonzero(powers == 0)
     value = np.log1p(gains * powers).sum()
     powers, weak = powers[idle:] / level, np.minimum(gains[:idle, None] * level, 1)
-    vectors = adjoint(white) @ modes * np.sqrt(level)
+    vectors = modes * np.sqrt(level)
     ease = powers / (1 - weak + weak * powers)
     return Answer(prices / level, value, vectors, powers, 1 - weak, ease)
 
@@ -64,18 +65,19 @@ class Linearized:
 
     def __init__(self, constraints: Constraints, answer: Answer) -> None:
         self.answer, self.seen = answer, constraints.times(answer.vectors)
-        self.idle = idle = len(answer.margins)
-        self.ease = np.ones(answer.vectors.shape)
-        self.ease[:idle, :idle] = 0
-        self.ease[:idle, idle:], self.ease[idle:, :idle] = answer.cross_ease, answer.cross_ease.T
-        self.powers = np.concatenate([np.zeros(idle), answer.powers])
-        used = Constraints(*(u * np.sqrt(self.powers) for u in self.seen))
-        self.excess = used.loads() - 1
+        self.idle = len(answer.margins)
+        self.powers = np.concatenate([np.zeros(self.idle), answer.powers])
+        active = Constraints(*(u[..., self.idle :] for u in self.seen))
+        self.excess = Constraints(*(u * np.sqrt(answer.powers) for u in active)).loads() - 1
         # Pairs of an idle and an active stream also stand for their mirror images.
-        weights = self.ease[:, idle:].copy()
-        weights[:idle] *= 2
-        self.hessian = self.seen.coupling(weights)
+        self.hessian = active.overlaps() + 2 * self.seen.coupling(answer.cross_ease)
         self.step, self.binding = _bounded_step(self.hessian, self.excess, answer.prices)
+
+    @cached_property
+    def ease(self) -> Array:
+        ease, idle, cross = np.ones(self.answer.vectors.shape), self.idle, self.answer.cross_ease
+        ease[:idle, :idle], ease[:idle, idle:], ease[idle:, :idle] = 0, cross, cross.T
+        return ease
 
     @cached_property
     def change(self) -> Array:
@@ -128,7 +130,7 @@ def settle(
         for _ in range(MAX_EVALUATIONS):
             if at.is_within(accuracy):
                 return at
-            prices = np.maximum(at.answer.prices + length * at.step, 0)
+            prices = _stepped(at.answer.prices, length * at.step)
             enough = at.answer.value * (1 + 1e-13) - 1e-4 * length * (at.excess @ at.step)
             answer = respond(prices)
             if answer.value <= enough:
@@ -140,13 +142,23 @@ def settle(
     return None
 
 
+def _stepped(prices: Array, step: Array) -> Array:
+    """A short step is taken in the water levels, 1 / price, in which the loads are nearly linear."""
+    if (np.abs(step) <= prices / 2).all():
+        return prices / (1 - step / (prices + 1e-300))
+    return np.maximum(prices + step, 0)
+
+
 def _bounded_step(hessian: Array, excess: Array, prices: Array) -> tuple[Array, Array]:
     """Newton's step among prices that stay non-negative, and which of them it leaves positive."""
 
     def step_for(binding: Array) -> Array:
+        if binding.all():
+            return damped_solve(hessian, excess)
         step = np.where(binding, 0.0, -prices)
-        rest = (excess - hessian @ step)[binding]
-        step[binding] = damped_solve(hessian[np.ix_(binding, binding)], rest)
+        step[binding] = damped_solve(
+            hessian[binding][:, binding], (excess - hessian @ step)[binding]
+        )
         return step
 
     # A limit that no stream feels has no curvature, and its price drops to zero.

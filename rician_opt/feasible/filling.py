@@ -11,13 +11,37 @@ from rician_opt.feasible import dual, interior
 from rician_opt.feasible.constraints import Block
 from rician_opt.feasible.systems import own_blocks, positions
 from rician_opt.numerics.batches import Array
-from rician_opt.numerics.linalg import adjoint, block_diagonal, hermitian_part, plus_identity
+from rician_opt.numerics.linalg import (
+    adjoint,
+    block_diagonal,
+    factor,
+    hermitian_part,
+    plus_identity,
+    used_columns,
+    whiten_rows,
+)
 
 # The last Newton step for the prices. The error that it leaves is its square.
 ACCURACY = 1e-7
 DEPTH = 1e-15
 # A stream that earns less than this share of a transmitter's best one is left out.
 USELESS = 1e-12
+
+
+class Gain(NamedTuple):
+    """M = each transmitter's own matrix on the diagonal, plus shared^H shared."""
+
+    own: Sequence[Array]
+    shared: Array
+
+    @classmethod
+    def of(cls, matrix: Array, blocks: Sequence[Block]) -> "Gain":
+        """From a Hermitian matrix, less any negative part."""
+        own = [np.zeros((len(block.basis),) * 2, complex) for block in blocks]
+        return cls(own, adjoint(used_columns(factor(matrix))))
+
+    def matrix(self) -> Array:
+        return hermitian_part(block_diagonal(self.own) + adjoint(self.shared) @ self.shared)
 
 
 class Filling(NamedTuple):
@@ -27,6 +51,7 @@ class Filling(NamedTuple):
     response: Callable[[Sequence[Array]], list[Array]]  # dQ, for a change of ∇ in nats at fixed Q
     prices: Array | None = None  # where a nearby problem may start
     trail: "Sequence[_Mark]" = ()  # likewise
+    roughness: float = 0.0  # the μ at which it stopped, if that was short of the optimum
 
     def covariance(self) -> Array:
         return block_diagonal([hermitian_part(f @ adjoint(f)) for f in self.precoders])
@@ -42,19 +67,20 @@ class _Mark(NamedTuple):
 
 def fill(
     blocks: Sequence[Block],
-    gains: Array,
+    gains: Sequence[Gain],
     weights: Sequence[float] = (1.0,),
     near: Filling | None = None,
     accuracy: float = ACCURACY,
+    depth: float = DEPTH,
 ) -> Filling:
-    """`gains` stacks the M_t. `near` is the answer for similar ones."""
+    """`near` is the answer for similar gains. The last two say where each method stops."""
     if len(blocks) > 1:
-        return _by_path(blocks, gains, weights, near)
+        return _by_path(blocks, gains, weights, near, depth)
     (block,), (gain,), (weight,) = blocks, gains, weights
-    respond = partial(dual.waterfilled, block, block.reduced(gain))
+    respond = partial(dual.waterfilled, block, block.reduced(gain.matrix()))
     prices = np.ones(block.constraints.size) if near is None else near.prices
     if prices is None or not (found := dual.settle(block.constraints, respond, prices, accuracy)):
-        return _by_path(blocks, gains, weights, near)
+        return _by_path(blocks, gains, weights, near, depth)
 
     def response(changes: Sequence[Array]) -> list[Array]:
         return [block.lifted(found.response(block.reduced(changes[0]))) / weight]
@@ -63,7 +89,11 @@ def fill(
 
 
 def _by_path(
-    blocks: Sequence[Block], gains: Array, weights: Sequence[float], near: Filling | None
+    blocks: Sequence[Block],
+    gains: Sequence[Gain],
+    weights: Sequence[float],
+    near: Filling | None,
+    depth: float,
 ) -> Filling:
     alike: dict[object, list[int]] = {}
     for number, block in enumerate(blocks):
@@ -76,20 +106,28 @@ def _by_path(
     def lifted(roots: Sequence[Array]) -> list[Array]:
         return [basis @ root for basis, root in zip(bases, roots, strict=True)]
 
+    stacked = [
+        (
+            [np.array([gain.own[k] for k in own]) for own in members],
+            [gain.shared.T[rows].conj() for rows in antennas],
+        )
+        for gain in gains
+    ]
+
     def model(roots: Sequence[Array]) -> tuple[list[Array], list[Array]]:
-        # With B = L^H M L, both L^H ∇ L and K are (I + B)^-1 B.
-        factors, total, bends = lifted(roots), np.zeros(()), []
-        for weight, gain in zip(weights, gains, strict=True):
-            b = _left(factors, antennas, adjoint(_left(factors, antennas, gain)))
-            k = hermitian_part(np.linalg.solve(plus_identity(b.copy()), b))
-            total = total + weight * k
-            bends.append(np.sqrt(weight) * k)
-        return [own_blocks(total, rows) for rows in positions(roots)], bends
+        factors = lifted(roots)
+        bends = [
+            np.sqrt(w) * _bend(factors, *gain) for w, gain in zip(weights, stacked, strict=True)
+        ]
+        return [
+            np.tensordot(np.sqrt(weights), [own_blocks(bend, rows) for bend in bends], 1)
+            for rows in positions(roots)
+        ], bends
 
     states = interior.start([[blocks[k] for k in own] for own in members], model)
     first = model([state.root for state in states])[0]
     trail = list(takewhile(partial(_still_near, first), near.trail if near else ()))
-    for last in interior.path(trail.pop().states if trail else states, model, DEPTH):
+    for last in interior.path(trail.pop().states if trail else states, model, depth):
         trail.append(_Mark(last.barrier, last.states, first))
     roots = lifted([state.root for state in last.states])
 
@@ -105,7 +143,7 @@ def _by_path(
         return in_order([root @ x @ adjoint(root) for root, x in zip(roots, moves, strict=True)])
 
     precoders = in_order([_useful(*pair) for pair in zip(roots, last.gradients, strict=True)])
-    return Filling(precoders, response, None, trail)
+    return Filling(precoders, response, None, trail, depth * (depth > DEPTH))
 
 
 def _still_near(gradients: Sequence[Array], mark: _Mark) -> bool:
@@ -115,10 +153,23 @@ def _still_near(gradients: Sequence[Array], mark: _Mark) -> bool:
     return bool(change**1.5 <= mark.barrier)
 
 
-def _left(factors: Sequence[Array], antennas: Sequence[Array], matrix: Array) -> Array:
-    """L^H times a matrix, for the block-diagonal L of all the stacks."""
-    parts = (adjoint(f) @ matrix[rows] for f, rows in zip(factors, antennas, strict=True))
-    return np.concatenate([part.reshape(-1, matrix.shape[1]) for part in parts])
+def _bend(factors: Sequence[Array], owns: Sequence[Array], shareds: Sequence[Array]) -> Array:
+    """(I + B)^-1 B for B = L^H M L. It is both L^H ∇ L and the K of the Hessian.
+
+    The arguments are by stack. The shared part is inverted on its own side, which is the smaller
+    where users are many.
+    """
+    alone, whites, rows = [], [], []
+    for f, own, shared in zip(factors, owns, shareds, strict=True):
+        b = hermitian_part(adjoint(f) @ own @ f)
+        whites.append(white := np.linalg.inv(np.linalg.cholesky(plus_identity(b.copy()))))
+        alone += list(adjoint(white) @ white @ b)
+        rows.append((white @ adjoint(f) @ shared).reshape(-1, shared.shape[-1]))
+    # As a product, so that the tiny rows of idle streams keep their own accuracy.
+    together = (tall := np.concatenate(rows)) @ adjoint(whiten_rows(tall)[0])
+    for white, places in zip(whites, positions(whites), strict=True):
+        together[places] = adjoint(white) @ together[places]
+    return hermitian_part(block_diagonal(alone) + together @ adjoint(together))
 
 
 def _useful(root: Array, gradient: Array) -> Array:

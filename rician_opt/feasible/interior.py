@@ -101,12 +101,17 @@ def path(states: list[State], model: Model, depth: float) -> Iterator[Point]:
         point = Point(states, gradients, systems.system(stacks, bends), products.mean(), residual)
         yield point
 
-        rooms = [1 - c.loads() for c in seen]
         record, waited = (point.barrier, 0) if point.barrier < record / 2 else (record, waited + 1)
-        if np.abs(products / depth - 1).max() < 1e-3 or (
-            record < NEAR_ROUNDING and waited >= PATIENCE
-        ):
+        # Q is off the path by about the root of μ, times how far the products are from even.
+        centred = np.abs(products / depth - 1).max() < np.clip(10 * np.sqrt(depth), 1e-3, 0.1)
+        settled = residual <= max(depth, 1e-14) or waited > 1
+        if (centred and settled) or (record < NEAR_ROUNDING and waited >= PATIENCE):
             return
+        # A slack can be smaller than its load's rounding, which must not pass for a fault.
+        rooms = [
+            np.where(np.abs(1 - c.loads() - s.slacks) < 1e-14, s.slacks, 1 - c.loads())
+            for c, s in zip(seen, states, strict=True)
+        ]
         if point.barrier < 2 * depth:
             steps = _steps(point, excess, rooms, depth)
         else:

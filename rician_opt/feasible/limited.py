@@ -121,13 +121,16 @@ class Limited(FeasibleSet):
     def _needed(self) -> list[int]:
         """The limits with a positive bound that others do not plainly imply, narrowest first."""
         can_bind = (self.bounds > 0) & (self.bounds < self.reach)
-        caps = np.full(self.n_tx, np.inf)  # on each antenna alone
-        for j in np.argsort(self.bounds / (self.reach + 1e-300), kind="stable"):
-            factor = self.rows[j].factor
-            if j and np.count_nonzero(factor) == 1:
-                antenna = np.flatnonzero(factor)[0]
-                can_bind[j] &= caps[antenna] == np.inf
-                caps[antenna] = min(caps[antenna], self.power * self.bounds[j] / self.reach[j])
+        caps = np.full(self.n_tx, np.inf)  # the tightest on each antenna alone
+        lone = (np.count_nonzero(self.factors, axis=1) == 1) & (np.bincount(self.owners) == 1)[
+            self.owners
+        ]
+        owners, antennas = self.owners[lone], self.factors[lone].nonzero()[1]
+        own = self.bounds[owners] / self.lengths[lone]
+        order = np.argsort(np.where(owners > 0, own, np.inf), kind="stable")
+        antennas, firsts = np.unique(antennas[order], return_index=True)
+        caps[antennas] = own[order[firsts]]
+        can_bind[np.delete(owners, order[firsts])] = False
         # An antenna that may take all the power has no limit of its own, and needs the total.
         can_bind[0] = caps.sum() > self.power * (1 + 1e-14) or caps.max() >= self.power
         return sorted(np.flatnonzero(can_bind).tolist(), key=lambda j: len(self.rows[j].factor) > 1)

@@ -17,6 +17,7 @@ from rician_opt.feasible.constraints import Constraints
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import (
     adjoint,
+    block_diagonal,
     diagonal,
     from_coordinates,
     hermitian_part,
@@ -116,21 +117,21 @@ class _Factored:
     """All the transmitters at once, in real coordinates."""
 
     def __init__(self, stacks: Sequence[Stack], bends: Sequence[Array]) -> None:
-        from scipy.linalg import block_diag, solve_triangular
+        from scipy.linalg import solve_triangular
 
         places = positions([stack.barrier for stack in stacks])
         a, b = (_joined(each) for each in zip(*map(_entries, places), strict=True))
         barriers = (_sandwich(s.barrier, *_entries(np.arange(s.barrier.shape[1]))) for s in stacks)
-        stiffness = block_diag(*chain(*barriers))
+        stiffness = block_diagonal([*chain(*barriers)], float)
         for bend in bends:
             stiffness += _sandwich(bend, a, b)
         self.scale = 1 / np.sqrt(stiffness.diagonal())
         stiffness *= self.scale[:, None] * self.scale
         self.solve_lower = partial(
-            solve_triangular, damped_cholesky(stiffness), lower=True, check_finite=False
+            solve_triangular, np.asfortranarray(damped_cholesky(stiffness)), lower=True, check_finite=False
         )
         own = [rows for stack in stacks for rows in to_coordinates(stack.constraints.matrices())]
-        self.normals = self.solve_lower((block_diag(*own) * self.scale).T)
+        self.normals = self.solve_lower((block_diagonal(own, float) * self.scale).T)
         self.schur = plus_identity(self.normals.T @ self.normals, _joined([s.give for s in stacks]))
 
     def solve(
@@ -151,9 +152,10 @@ def _entries(rows: Array) -> tuple[Array, Array]:
 
 def _sandwich(k: Array, a: Array, b: Array) -> Array:
     """The matrix of X → K X K, on the real coordinates of the entries (a, b)."""
-    first, second = k.take(a, -2), k.take(b, -2).conj()
-    direct, crossed = first.take(a, -1) * second.take(b, -1), first.take(b, -1) * second.take(a, -1)
-    return direct.real + crossed.imag
+    products = k.take(a, -2).take(a, -1)
+    products *= k.conj().take(b, -2).take(b, -1)
+    mirrors = np.lexsort((a, b))  # where each entry's transpose lies
+    return products.real + products.imag.take(mirrors, -1)
 
 
 class _Iterated:
@@ -185,7 +187,7 @@ class _Iterated:
 
         first = flat(self.alone.solve(forces, rooms)[0])
         operator = LinearOperator((len(first),) * 2, product, dtype=float)
-        found, _ = gmres(operator, first, rtol=1e-10, restart=MAX_PRODUCTS, maxiter=1)
+        found, _ = gmres(operator, first, rtol=1e-8, restart=MAX_PRODUCTS, maxiter=1)
         return self.alone.solve([f - p for f, p in zip(forces, pulls(found), strict=True)], rooms)
 
     def _interaction(self, moves: Sequence[Array]) -> list[Array]:

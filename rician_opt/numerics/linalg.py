@@ -89,13 +89,19 @@ def spans(sizes: Sequence[int]) -> list[slice]:
     return [slice(*ends) for ends in pairwise([0, *accumulate(sizes)])]
 
 
-def block_diagonal(blocks: Sequence[Array]) -> Array:
-    """From square blocks."""
-    places = spans([len(block) for block in blocks])
-    whole = np.zeros((places[-1].stop,) * 2, complex)
-    for own, block in zip(places, blocks, strict=True):
-        whole[own, own] = block
+def block_diagonal(blocks: Sequence[Array], dtype: type = complex) -> Array:
+    """As SciPy's `block_diag`, which takes ten times as long over many small blocks."""
+    rows, columns = (spans(sizes) for sizes in zip(*(block.shape for block in blocks), strict=True))
+    whole: Array = np.zeros((rows[-1].stop, columns[-1].stop), dtype)
+    for row, column, block in zip(rows, columns, blocks, strict=True):
+        whole[row, column] = block
     return whole
+
+
+def whiten_rows(rows: Array) -> tuple[Array, Array]:
+    """G with G (I + B^H B) G^H = I, and B G^H. QR avoids squaring the range of B."""
+    basis = np.linalg.qr(np.vstack([rows, np.eye(rows.shape[1])])).Q
+    return adjoint(basis[len(rows) :]), basis[: len(rows)]
 
 
 def to_coordinates(matrices: Array) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rician_opt.feasible.constraints import Block
-from rician_opt.feasible.filling import ACCURACY, Filling, fill
+from rician_opt.feasible.filling import ACCURACY, Filling, Gain, fill
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import adjoint, hermitian_part, inner, plus_identity
 from rician_opt.objectives.canonical import Linearization, Reduced, Trial, at_identity
@@ -18,8 +18,8 @@ class UnderLimits:
 
     def precoder(self, reduced: Reduced, trial: Trial, accuracy: float = ACCURACY) -> Array:
         """F for the best Q = power F F^H."""
-        gain = trial.gain / reduced.power
-        self.filling = fill(self.blocks, gain[None], near=self.filling, accuracy=accuracy)
+        gain = Gain([trial.gain / reduced.power], np.zeros((1, len(trial.gain))))
+        self.filling = fill(self.blocks, [gain], near=self.filling, accuracy=accuracy)
         return self.filling.precoders[0] / np.sqrt(reduced.power)
 
     def __call__(self, reduced: Reduced, point: Array) -> tuple[Linearization, Trial]:

@@ -16,19 +16,21 @@ import numpy as np
 
 from rician_opt.channels import GaussianLaw
 from rician_opt.feasible.base import FeasibleSet
-from rician_opt.feasible.filling import Filling, fill
+from rician_opt.feasible.filling import DEPTH, Filling, Gain, fill
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import (
     EPS,
     adjoint,
-    block_diagonal,
     hermitian_part,
     inner,
     log_det_1p,
     plus_identity,
+    whiten_rows,
 )
 from rician_opt.objectives.general import step_between
 from rician_opt.problems.problem import Term
+
+ROUGHEST = 1e-4
 
 
 class Shared(NamedTuple):
@@ -67,7 +69,7 @@ class Shared(NamedTuple):
     def equations(
         self, point: Array, precoder: Array | None, last: "Equations | None"
     ) -> "Equations":
-        return Equations(self, point, precoder, last.filling if last else None)
+        return Equations(self, point, precoder, last)
 
     def at_snr(self, snr: float) -> "Shared":
         return self._replace(snr=snr)
@@ -127,7 +129,7 @@ class _Level(_Side):
         self.z = adjoint(point[0]) @ point[0]
         self.n = self.scattered(self.z)
 
-    def gain(self, s_whitener: Array) -> Array:
+    def gain(self, s_whitener: Array) -> Gain:
         """M, over every user's antennas. The interferers are part of its noise."""
         own, shared = self.n_users, self.shared
         if own < len(self.laws):
@@ -139,7 +141,7 @@ class _Level(_Side):
         direct = s_whitener @ np.hstack(
             [a[:, : x.n_tx] for a, x in zip(seen, shared.laws, strict=False)]
         )
-        return hermitian_part(block_diagonal(shared.cropped(scattered)) + adjoint(direct) @ direct)
+        return Gain(shared.cropped(scattered), direct)
 
     def settle(self, precoders: Array) -> None:
         self.f = precoders[self.members]
@@ -187,22 +189,30 @@ class _Level(_Side):
 class Equations:
     """The equations at one point, for stacked precoders, or with none for the best Q at that point."""
 
+    size: float
+
     def __init__(
-        self, shared: Shared, point: Array, precoder: Array | None, near: Filling | None
+        self, shared: Shared, point: Array, precoder: Array | None, last: "Equations | None"
     ) -> None:
-        self.shared, self.point, self.filling = shared, point, None
+        self.shared, self.point = shared, point
+        self.filling: Filling | None = None
         self.levels = [_Level(shared, *pair) for pair in zip(shared.terms, point, strict=True)]
         if precoder is None:
             assert shared.feasible is not None
-            gains = np.array([level.gain(level.point[1]) for level in self.levels])
+            gains = [level.gain(level.point[1]) for level in self.levels]
             weights = [term.weight for term in shared.terms]
-            self.filling = fill(shared.feasible.blocks, gains, weights, near)
+            # Far from the root a rough Q serves. Each step squares the residual.
+            depth = np.clip(1e-3 * last.size**4 if last else 1, DEPTH, ROUGHEST)
+            self.filling = fill(
+                shared.feasible.blocks, gains, weights, last.filling if last else None, depth=depth
+            )
             precoder = shared.precoders(self.filling.precoders)
         self.precoder = precoder
         for level in self.levels:
             level.settle(precoder)
         self.residual = np.array([level.residual for level in self.levels])
-        self.size = float(np.linalg.norm(self.residual))
+        self.roughness = self.filling.roughness if self.filling else 0.0
+        self.size = float(np.linalg.norm(self.residual)) + self.roughness
 
     def follow(self, step: Array) -> Array:
         """The step that the right-hand sides take when the point takes `step`, to first order."""
@@ -214,6 +224,8 @@ class Equations:
 
     def noise(self) -> float:
         """How large a residual rounding alone can leave. A best Q has more error than a given one."""
+        if self.roughness:
+            return 0.0
         powers, laws = inner(self.precoder, self.precoder), self.shared.laws
         gain = sum(p * x.entry_power * x.n_rx * x.n_tx for p, x in zip(powers, laws, strict=True))
         return (1024 if self.filling else 64) * EPS * self.shared.snr * gain + 1e-9 * bool(
@@ -228,7 +240,7 @@ class Equations:
         )
 
     def gains(self) -> Array:
-        return np.array([level.gain(level.image[1]) for level in self.levels])
+        return np.array([level.gain(level.image[1]).matrix() for level in self.levels])
 
     def _weighted(self, by_level: Sequence[Array]) -> list[Array]:
         total = np.zeros_like(self.precoder)
@@ -245,11 +257,10 @@ def _damped(precoders: Array, scattered: Array) -> tuple[Array, Array]:
 
 
 def _whitened(s_whitener: Array, heard: Array) -> tuple[Array, Array]:
-    """G with G (S + Σ B_k B_k^H) G^H = I, and each G B_k. QR avoids squaring their range."""
+    """G with G (S + Σ B_k B_k^H) G^H = I, and each G B_k."""
     count, n_rx, width = heard.shape
-    rows = adjoint(s_whitener @ heard).reshape(-1, n_rx)
-    basis = np.linalg.qr(np.vstack([rows, np.eye(n_rx)])).Q
-    return adjoint(basis[-n_rx:]) @ s_whitener, adjoint(basis[:-n_rx].reshape(count, width, n_rx))
+    whitener, rows = whiten_rows(adjoint(s_whitener @ heard).reshape(-1, n_rx))
+    return whitener @ s_whitener, adjoint(rows.reshape(count, width, n_rx))
 
 
 def _summed(left: Array, right: Array) -> Array:

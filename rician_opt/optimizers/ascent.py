@@ -10,17 +10,15 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from rician_opt.feasible.filling import Filling, fill
+from rician_opt.feasible.filling import Filling, Gain, fill
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import (
     EPS,
     LN2,
     adjoint,
-    compose,
     hermitian_part,
     inner,
     plus_identity,
-    spectrum,
 )
 from rician_opt.objectives.base import Evaluation, Objective
 from rician_opt.problems.problem import Problem
@@ -107,9 +105,9 @@ class _Waterfilled:
         return np.array([at.gains for at in past]), np.array([self._target(at) for at in past])
 
     def land(self, aim: Array) -> Array:
-        values, vectors = spectrum(aim)
+        blocks = self.feasible.blocks
         self.latest = fill(
-            self.feasible.blocks, compose(vectors + 0j, values), self.weights, self.latest
+            blocks, [Gain.of(gain, blocks) for gain in aim], self.weights, self.latest
         )
         return self.feasible.scaled(self.latest.covariance())
 

@@ -123,7 +123,7 @@ def _limited_proposals(objective: KroneckerApproximant, tolerance: float) -> Ite
         precoder *= np.sqrt(share := 1 / block.heaviest_load(covariance))
         return evaluate_approximant(reduced, share * covariance, precoder, root, feasible)
 
-    for accuracy in (math.sqrt(min(tolerance, 1e-4)) / 4, ACCURACY):
+    for accuracy in (math.sqrt(min(tolerance, 1e-4) / (20 * feasible.n_tx)), ACCURACY):
         if not reduced.scatter:  # M is the same at every point
             yield Proposal(0, np.True_, (np.nan,) * 3, partial(evaluate, point, accuracy))
             continue
