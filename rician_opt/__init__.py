@@ -35,6 +35,7 @@ from rician_opt.evidence.verification import Verification, verify
 from rician_opt.feasible.limits import AntennaLimit, LinearLimit
 from rician_opt.feasible.total import waterfilling
 from rician_opt.inputs.loading import load
+from rician_opt.inputs.problems import load_problem
 from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
 from rician_opt.objectives.ergodic import Estimate, ergodic_rate, rate_gain
 from rician_opt.objectives.formulas import (
@@ -121,6 +122,7 @@ __all__ = [
     "from_convention",
     "gateaux_derivative",
     "load",
+    "load_problem",
     "load_result",
     "load_study",
     "local_scattering_correlation",

@@ -8,13 +8,42 @@ import numpy as np
 from rician_opt.channels import Channel
 from rician_opt.channels.antennas import AntennaArray
 from rician_opt.numerics.batches import Array, Batched
-from rician_opt.numerics.linalg import diagonal
+from rician_opt.numerics.linalg import diagonal, trace
+from rician_opt.problems.problem import Problem
 
-MAX_ROWS = 200
+MAX_ROWS, MAX_SENDERS = 200, 8
 # Beyond this size, the spectrum of a full covariance would take longer than the solve.
 MAX_DIAGONALIZED = 512
 # The parts of a law that go by another role in a file.
 _ROLES = {"h": "mean", "covariance": "channel_covariance"}
+
+
+def problem_facts(problem: Problem, sources: Mapping[str, str]) -> dict[str, Any]:
+    facts: dict[str, Any] = {"channel": channel_facts(problem.channel, sources)}
+    if len(problem.channels) > 1:
+        facts["users"] = [channel_facts(law, {}) for law in problem.channels]
+    if problem.interferers:
+        facts["interferers"] = [
+            channel_facts(each.channel, {}) | {"covariance": each.covariance}
+            for each in problem.interferers
+        ]
+    return facts
+
+
+def print_problem(problem: Problem, sources: Mapping[str, str]) -> None:
+    users = problem.channels
+    for k, law in enumerate(users[:MAX_SENDERS]):
+        print_channel(law, sources, f"User {k}" if len(users) > 1 else "Channel")
+    if len(users) > MAX_SENDERS:
+        print(f"... and {len(users) - MAX_SENDERS} more users")
+    for k, each in enumerate(problem.interferers[:MAX_SENDERS]):
+        print_channel(each.channel, {}, f"Interferer {k}, of power {span(trace(each.covariance))}")
+    if len(problem.interferers) > MAX_SENDERS:
+        print(f"... and {len(problem.interferers) - MAX_SENDERS} more interferers")
+    if (noise := problem.noise_covariance) is not None:
+        print(
+            f"Noise: coloured, mean variance {span(problem.noise_variance)}, eigenvalues {span(np.linalg.eigvalsh(noise))}"
+        )
 
 
 def channel_facts(channel: Channel, sources: Mapping[str, str]) -> dict[str, Any]:

@@ -40,7 +40,7 @@ def fit(
 ) -> bool:
     """Fit a Gaussian law to samples, and say how well it fits."""
     check_output(out, file)
-    channel, _, sources = reading.open(file)
+    channel, _, sources = reading.request(file).open()
     if not (measured := channel.measured):
         raise InputError(f"{file}: holds statistics, which need no fit; give it to solve")
     report = fit_report(measured, align_phase, snr_db=snr_db, seed=seed, model=model or "kronecker")

@@ -1,38 +1,32 @@
 """The options that describe a channel and a problem."""
 
 import os
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 
-from rician_opt.channels import Channel
 from rician_opt.errors import InputError
-from rician_opt.files.decoding import parse_number
 from rician_opt.files.variables import DEFAULT_MAX_GIB
 from rician_opt.files.writing import SUFFIXES, check_destination
 from rician_opt.inputs import scenario
-from rician_opt.inputs.request import Loaded, Request
+from rician_opt.inputs.request import Request
 from rician_opt.inputs.settings import setting
-from rician_opt.numerics import validation
-from rician_opt.problems.problem import Problem
 
 
-def _option(panel: str, text: str, *flags: str, metavar: str | None = None) -> Any:
+def option(panel: str, text: str, *flags: str, metavar: str | None = None) -> Any:
     return typer.Option(
         *flags, help=text, rich_help_panel=panel, metavar=metavar, show_default=False
     )
 
 
-_FILE, _MODEL, _NOISE = "Reading files", "Channel from parameters", "Noise and power"
+_FILE, _MODEL = "Reading files", "Channel from parameters"
 _LAW, _SCATTERING = "Other laws, and antenna arrays", "Local scattering, in degrees"
 
 
 def _degrees(text: str) -> Any:
-    return _option(_SCATTERING, text, metavar="DEG")
+    return option(_SCATTERING, text, metavar="DEG")
 
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the tables.")]
@@ -54,19 +48,19 @@ Model = Annotated[
 class FileOptions:
     var: Annotated[
         list[str] | None,
-        _option(_FILE, "The variable for a role, as in mean=H0.", metavar="ROLE=NAME"),
+        option(_FILE, "The variable for a role, as in mean=H0.", metavar="ROLE=NAME"),
     ] = None
-    axes: Annotated[str | None, _option(_FILE, "The axes, as in packet,subcarrier,rx,tx.")] = None
-    pool: Annotated[
-        bool, _option(_FILE, "Merge subcarriers into one set of samples.", "--pool")
-    ] = False
+    axes: Annotated[str | None, option(_FILE, "The axes, as in packet,subcarrier,rx,tx.")] = None
+    pool: Annotated[bool, option(_FILE, "Merge subcarriers into one set of samples.", "--pool")] = (
+        False
+    )
     drop_invalid: Annotated[
-        bool, _option(_FILE, "Drop samples that hold NaN or are all zero.", "--drop-invalid")
+        bool, option(_FILE, "Drop samples that hold NaN or are all zero.", "--drop-invalid")
     ] = False
     normalize: Annotated[
-        bool, _option(_FILE, "Scale to unit mean entry power.", "--normalize", "--normalise")
+        bool, option(_FILE, "Scale to unit mean entry power.", "--normalize", "--normalise")
     ] = False
-    max_gib: Annotated[float, _option(_FILE, "Memory for one file's arrays; 2 by default.")] = (
+    max_gib: Annotated[float, option(_FILE, "Memory for one file's arrays; 2 by default.")] = (
         DEFAULT_MAX_GIB
     )
 
@@ -78,63 +72,63 @@ class FileOptions:
                 raise InputError(f"--var takes ROLE=NAME, as in mean=H0; found {role!r}")
         return {role.strip().replace("-", "_"): name.strip() for role, _, name in pairs}
 
-    def open(self, path: Path | None, **more: Any) -> Loaded:
+    def request(self, path: Path | None, **more: Any) -> Request:
         shared = {
             name: getattr(self, name)
             for name in ("names", "axes", "pool", "drop_invalid", "normalize", "max_gib")
         }
-        return Request(path, **shared, **more).open()
+        return Request(path, **shared, **more)
 
 
 @dataclass(frozen=True)
 class ChannelOptions(FileOptions):
-    mean: Annotated[Path | None, _option(_FILE, "A file with the mean alone.")] = None
-    rx_corr: Annotated[Path | None, _option(_FILE, "A file with the receive correlation.")] = None
-    tx_corr: Annotated[Path | None, _option(_FILE, "A file with the transmit correlation.")] = None
-    convention: Annotated[str | None, _option(_FILE, "standard, paper or commpy.")] = None
-    n_rx: Annotated[int | None, _option(_MODEL, "Receive antennas.")] = None
-    n_tx: Annotated[int | None, _option(_MODEL, "Transmit antennas.")] = None
-    k_factor: Annotated[float | None, _option(_MODEL, "Rice factor, linear, from 0 to inf.")] = None
-    k_factor_db: Annotated[float | None, _option(_MODEL, "Rice factor in dB.")] = None
+    mean: Annotated[Path | None, option(_FILE, "A file with the mean alone.")] = None
+    rx_corr: Annotated[Path | None, option(_FILE, "A file with the receive correlation.")] = None
+    tx_corr: Annotated[Path | None, option(_FILE, "A file with the transmit correlation.")] = None
+    convention: Annotated[str | None, option(_FILE, "standard, paper or commpy.")] = None
+    n_rx: Annotated[int | None, option(_MODEL, "Receive antennas.")] = None
+    n_tx: Annotated[int | None, option(_MODEL, "Transmit antennas.")] = None
+    k_factor: Annotated[float | None, option(_MODEL, "Rice factor, linear, from 0 to inf.")] = None
+    k_factor_db: Annotated[float | None, option(_MODEL, "Rice factor in dB.")] = None
     rho_rx: Annotated[
-        str | None, _option(_MODEL, "Exponential correlation, as 0.5.", metavar="RHO")
+        str | None, option(_MODEL, "Exponential correlation, as 0.5.", metavar="RHO")
     ] = None
     rho_tx: Annotated[
-        str | None, _option(_MODEL, "The same, or complex: 0.6+0.3i.", metavar="RHO")
+        str | None, option(_MODEL, "The same, or complex: 0.6+0.3i.", metavar="RHO")
     ] = None
     correlation: Annotated[
-        str | None, _option(_MODEL, "3GPP level: low, medium, medium-a or high.", metavar="LEVEL")
+        str | None, option(_MODEL, "3GPP level: low, medium, medium-a or high.", metavar="LEVEL")
     ] = None
-    uplink: Annotated[bool | None, _option(_MODEL, "The terminal transmits.", "--uplink")] = None
-    line_of_sight: Annotated[str | None, _option(_MODEL, "paper (the default) or rank-one.")] = None
-    angle_seed: Annotated[int | None, _option(_MODEL, "Seed of the paper's random angles.")] = None
+    uplink: Annotated[bool | None, option(_MODEL, "The terminal transmits.", "--uplink")] = None
+    line_of_sight: Annotated[str | None, option(_MODEL, "paper (the default) or rank-one.")] = None
+    angle_seed: Annotated[int | None, option(_MODEL, "Seed of the paper's random angles.")] = None
     polarization: Annotated[
-        str | None, _option(_MODEL, "cross, for 3GPP's cross-polarised levels.", metavar="KIND")
+        str | None, option(_MODEL, "cross, for 3GPP's cross-polarised levels.", metavar="KIND")
     ] = None
     known: Annotated[
-        bool | None, _option(_LAW, "The matrix is H, and the transmitter knows it.", "--known")
+        bool | None, option(_LAW, "The matrix is H, and the transmitter knows it.", "--known")
     ] = None
     clustered: Annotated[
-        bool | None, _option(_LAW, "The correlations list clusters, not a batch.", "--clustered")
+        bool | None, option(_LAW, "The correlations list clusters, not a batch.", "--clustered")
     ] = None
     channel_covariance: Annotated[
-        Path | None, _option(_LAW, "A file with the covariance of vec(H).")
+        Path | None, option(_LAW, "A file with the covariance of vec(H).")
     ] = None
     cdl: Annotated[
-        str | None, _option(_LAW, "A clustered delay line of TR 38.901.", metavar="A..E")
+        str | None, option(_LAW, "A clustered delay line of TR 38.901.", metavar="A..E")
     ] = None
-    rays: Annotated[Path | None, _option(_LAW, "A table of paths: power_db, aoa, aod.")] = None
+    rays: Annotated[Path | None, option(_LAW, "A table of paths: power_db, aoa, aod.")] = None
     simulator: Annotated[
-        str | None, _option(_LAW, "Your own draw(n, rng).", metavar="MODULE:NAME")
+        str | None, option(_LAW, "Your own draw(n, rng).", metavar="MODULE:NAME")
     ] = None
-    law: Annotated[str | None, _option(_LAW, "Your own channel object.", metavar="MODULE:NAME")] = (
+    law: Annotated[str | None, option(_LAW, "Your own channel object.", metavar="MODULE:NAME")] = (
         None
     )
     base_station: Annotated[
-        str | None, _option(_LAW, "Rows, columns and options: 2x8:cross:38.901.", metavar="ARRAY")
+        str | None, option(_LAW, "Rows, columns and options: 2x8:cross:38.901.", metavar="ARRAY")
     ] = None
     terminal: Annotated[
-        str | None, _option(_LAW, "Likewise: 1x2:vh:spacing=0.4:orientation=180.", metavar="ARRAY")
+        str | None, option(_LAW, "Likewise: 1x2:vh:spacing=0.4:orientation=180.", metavar="ARRAY")
     ] = None
     rx_spread: Annotated[float | None, _degrees("Standard deviation of arrival azimuths.")] = None
     tx_spread: Annotated[float | None, _degrees("That of departure azimuths.")] = None
@@ -145,55 +139,21 @@ class ChannelOptions(FileOptions):
     rx_zenith: Annotated[float | None, _degrees("Their centre; 90 is the horizon.")] = None
     tx_zenith: Annotated[float | None, _degrees("Likewise.")] = None
     distribution: Annotated[
-        str | None, _option(_SCATTERING, "gaussian (the default), uniform or laplace.")
+        str | None, option(_SCATTERING, "gaussian (the default), uniform or laplace.")
     ] = None
 
     @property
     def files(self) -> dict[str, Path]:
         return {role: path for role in scenario.FILES if (path := getattr(self, role))}
 
-    def load(self, path: Path | None) -> Loaded:
+    def request(self, path: Path | None, **more: Any) -> Request:
         given = {name: value for name, value in vars(self).items() if value is not None}
-        return self.open(
+        return super().request(
             path,
             files=self.files,
             parameters={n: setting(n, given[n]) for n in scenario.PARAMETERS if n in given},
             convention=self.convention,
         )
-
-
-@dataclass(frozen=True)
-class NoiseOptions:
-    snr_db: Annotated[
-        list[str] | None, _option(_NOISE, "One SNR, or several as in -5,5,15.", metavar="DB")
-    ] = None
-    noise_variance: Annotated[float | None, _option(_NOISE, "In place of the SNR.")] = None
-    power: Annotated[float | None, _option(_NOISE, "The trace of Q; 1 by default.")] = None
-
-    def problem(self, channel: Channel, settings: dict[str, Any]) -> Problem:
-        """Several SNRs make a new first axis, before the channel's own."""
-        levels = {"snr_db": self._levels(), "noise_variance": self.noise_variance}
-        if all(value is None for value in levels.values()):
-            levels = {name: settings.get(name) for name in levels}
-        if all(value is None for value in levels.values()):
-            raise InputError("give --snr-db or --noise-variance")
-        for name, value in levels.items():
-            if value is not None and np.size(value) > 1:
-                levels[name] = validation.real(name, value).reshape(
-                    -1, *(1 for _ in channel.batch_shape)
-                )
-        power = settings.get("power", 1.0) if self.power is None else self.power
-        return Problem(channel, power=validation.number("power", power), **levels)
-
-    def _levels(self) -> Any:
-        if not self.snr_db:
-            return None
-        levels = []
-        for word in re.split(r"[,;\s]+", " ".join(self.snr_db).strip(" ,")):
-            if (number := parse_number(word)) is None or number.imag:
-                raise InputError(f"--snr-db takes numbers, as in -5,5,15; found {word!r}")
-            levels.append(number.real)
-        return levels[0] if len(levels) == 1 else levels
 
 
 def check_output(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rician_opt.cli import limits
 from rician_opt.cli.console import print_table
 from rician_opt.cli.describe import MAX_ROWS, position
 from rician_opt.numerics.batches import Array
@@ -22,15 +23,22 @@ SHOWN_STREAMS = 8
 
 def print_solution(problem: Problem, result: Result, figures: Mapping[str, Any]) -> None:
     print(f"\nOptimizer: {result.optimizer}, in {result.seconds:.2g} s")
-    law, objective = problem.channel.gaussian, OBJECTIVES[result.objective_kind]
-    if result.objective_kind == "approximant" and law and not np.isfinite(law.k_factor).any():
+    objective = OBJECTIVES[result.objective_kind]
+    fixed = (law.gaussian and not np.isfinite(law.gaussian.k_factor).any() for law in problem.laws)
+    if result.objective_kind == "approximant" and all(fixed):
         objective = "Ī, which is the exact rate since nothing fades"
+    if result.users:
+        objective += f", summed over the users{' with their weights' * bool(np.any(figures['weights'] != 1))}"
     print(f"Objective: {objective}")
     if "held_out" in figures:
         kept = figures["held_out"]
         scored = f"the last {kept} samples, held out" if kept else "the training samples themselves"
         print(f"Scored on: {scored}")
-    if problem.power != 1:
+    elif any(law.measured for law in problem.laws):
+        print("Scored on: draws from the samples, so the errors leave out how few those are")
+    if result.users and problem.batch_shape:
+        print(f"Decoding order: {', '.join(map(str, result.decoding_order))}")
+    elif problem.power != 1 and not result.users:
         print(f"Power: {problem.power:g}")
     print("Rates in bit/s/Hz, ± one standard error.\n")
 
@@ -40,6 +48,7 @@ def print_solution(problem: Problem, result: Result, figures: Mapping[str, Any])
     if not problem.batch_shape:
         for name, text in rows[0].items():
             print(f"  {name:22} {text}")
+        limits.print_details(result, figures)
         return
     print_table(list(rows[0]), [list(row.values()) for row in rows])
     if problem.size > MAX_ROWS:
@@ -55,7 +64,9 @@ def _row(
     def estimate(name: str, sign: str = "") -> str:
         return f"{_rate(get(figures[name]), 4, sign)} ± {get(figures[f'{name}_stderr']):.2g}"
 
-    channel_axes = len(problem.channel.batch_shape)
+    channel_axes = max(
+        len(law.batch_shape) for law in (*problem.laws, problem.noise.filtered(problem.channel))
+    )
     row = {"Channel": position(at[-channel_axes:])} if channel_axes else {}
     row["SNR (dB)"] = f"{get(figures['snr_db']):g}"
     if result.objective_kind != "approximant":
@@ -76,7 +87,7 @@ def _row(
     used = powers[powers > 0]
     more = f" ... ({len(used)} streams)" if len(used) > SHOWN_STREAMS else ""
     row["Power per stream"] = " ".join(f"{power:.3g}" for power in used[:SHOWN_STREAMS]) + more
-    return row
+    return row | (limits.cells(result, figures, at) if at else {})
 
 
 def _rate(value: float, decimals: int, sign: str = "") -> str:

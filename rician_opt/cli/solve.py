@@ -9,13 +9,14 @@ import typer
 
 from rician_opt.channels import fitting
 from rician_opt.cli.console import print_json, progress_bar, say
-from rician_opt.cli.describe import channel_facts, print_channel
+from rician_opt.cli.describe import print_problem, problem_facts
+from rician_opt.cli.limits import limit_figures
+from rician_opt.cli.link_options import LinkOptions
 from rician_opt.cli.options import (
     AlignPhase,
     ChannelOptions,
     Json,
     Model,
-    NoiseOptions,
     SeedOption,
     check_output,
 )
@@ -24,18 +25,23 @@ from rician_opt.errors import InputError
 from rician_opt.evidence.interval import capacity
 from rician_opt.files.documents import parse_toml
 from rician_opt.files.writing import write
+from rician_opt.inputs.problems import open_problem
 from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array
 from rician_opt.objectives.base import ObjectiveKind
 from rician_opt.objectives.ergodic import Estimate, replicate_rates
 from rician_opt.objectives.formulas import approximate_rate
 from rician_opt.objectives.sample_average import default_samples
 from rician_opt.optimizers import registry
 from rician_opt.optimizers.base import Optimizer
+from rician_opt.optimizers.region import BOUNDARY_POINTS, boundary
 from rician_opt.optimizers.result import Result, Status
 from rician_opt.problems.problem import Problem
+from rician_opt.problems.uplink import UplinkProblem
 from rician_opt.storage.results import result_variables
 
 SHORT_BATCH = 64
+MAX_REGIONS = 3
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
@@ -48,7 +54,7 @@ def solve(
     ] = None,
     *,
     channel: ChannelOptions,
-    noise: NoiseOptions,
+    link: LinkOptions,
     optimizer: Annotated[
         str | None,
         typer.Option(help="A name or module:Class. By default newton, or saa for a law with no Ī."),
@@ -75,18 +81,19 @@ def solve(
     plot: Annotated[Path | None, typer.Option(help="Draw the result: .png, .pdf or .svg.")] = None,
 ) -> bool:
     """Find the best transmit covariance for a channel."""
-    check_output(out, file, *channel.files.values())
+    check_output(out, file, *channel.files.values(), *link.files)
     check_output(plot, suffixes=PLOT_SUFFIXES)
     validation.count("--seed", seed, least=0)
-    loaded = channel.load(file)
-    whole = noise.problem(loaded.channel, loaded.settings)
-    training, scoring = fitting.divide(loaded.channel, holdout, fit, model, align_phase)
-    problem, judged = whole.with_channel(training), whole.with_channel(scoring)
-    name = optimizer or loaded.settings.get("optimizer") or registry.default_optimizer(problem)
-    result = registry.solve(problem, _optimizer(name, settings or [], seed))
+    whole, named, sources = open_problem(channel.request(file), link.entries())
+    problem, judged = _divided(whole, holdout, fit, model, align_phase)
+    method = _optimizer(
+        optimizer or named or registry.default_optimizer(problem), settings or [], seed
+    )
+    result = registry.solve(problem, method)
 
     figures = _figures(problem, judged, result, samples, seed)
-    if loaded.channel.measured:
+    figures |= limit_figures(problem, result)
+    if judged.whitened.measured:
         figures["held_out"] = figures["rate_samples"] if holdout else 0
     finished = bool(np.all(result.converged | (result.status == Status.CLOSED_FORM)))
     if exact:
@@ -95,19 +102,50 @@ def solve(
     if plot:
         from rician_opt.reports.solution import plot_solution
 
-        plot_solution(plot, loaded.channel, result, figures)
+        plot_solution(plot, whole, result, figures, _regions(problem, method))
     if out:
         write(out, "result", result_variables(result) | figures)
     if result.message:
         say(f"{result.optimizer}: {result.message}")
     if json:
         summary = {k: v for k, v in result_variables(result).items() if not k.startswith("history")}
-        summary |= {"status": result.status, "converged": result.converged}
-        print_json(summary | figures | {"channel": channel_facts(loaded.channel, loaded.sources)})
+        summary |= {
+            "status": result.status,
+            "converged": result.converged,
+            "limit_names": result.limit_names,
+        }
+        print_json(summary | figures | problem_facts(whole, sources))
     else:
-        print_channel(loaded.channel, loaded.sources)
+        print_problem(whole, sources)
         print_solution(problem, result, figures)
     return finished
+
+
+def _divided(problem: Problem, *how: Any) -> tuple[Problem, Problem]:
+    """The problem to optimise, and the one to score on. Each set of samples in it is split."""
+    sampled = [law for law in problem.laws if law.measured] or [problem.channels[0]]
+    parts = {law: fitting.divide(law, *how) for law in sampled}
+    training, scoring = ({law: pair[which] for law, pair in parts.items()} for which in (0, 1))
+    return (
+        problem.with_laws(lambda law: training.get(law, law)),
+        problem.with_laws(lambda law: scoring.get(law, law)),
+    )
+
+
+def _regions(problem: Problem, optimizer: Optimizer) -> dict[int, Array]:
+    """With two users, the capacity regions of a few problems of the batch, by flat position."""
+    if not isinstance(problem, UplinkProblem) or len(problem.channels) != 2:
+        return {}
+    picks = np.unique(np.linspace(0, problem.size - 1, MAX_REGIONS).round().astype(int)).tolist()
+    regions = {}
+    with progress_bar("Capacity region") as show:
+        for done, index in enumerate(picks):
+            points: list[Array] = []
+            for point in boundary(problem.take(index), optimizer):
+                points.append(point)
+                show((done + len(points) / BOUNDARY_POINTS) / len(picks), "")
+            regions[index] = np.array(points)
+    return regions
 
 
 def _optimizer(name: str, entries: list[str], seed: int) -> Optimizer:
@@ -139,7 +177,7 @@ def _figures(
     }
     if result.objective_kind == ObjectiveKind.APPROXIMANT:
         figures["approximate_rate"] = result.objective
-    elif problem.channel.gaussian:
+    elif problem.whitened.joint:
         figures["approximate_rate"] = approximate_rate(problem, q)
     for name, rates in (("rate", ours), ("equal_power_rate", equal), ("gain", ours - equal)):
         estimate = Estimate.of(rates, used)

@@ -8,11 +8,13 @@ import numpy as np
 import typer
 
 from rician_opt.cli.console import print_json, print_table
-from rician_opt.cli.describe import print_channel, span
-from rician_opt.cli.options import ChannelOptions, Json, NoiseOptions, SeedOption
+from rician_opt.cli.describe import print_problem, span
+from rician_opt.cli.link_options import LinkOptions
+from rician_opt.cli.options import ChannelOptions, Json, SeedOption
 from rician_opt.evidence import verification
 from rician_opt.evidence.checks import Check
 from rician_opt.inputs.matrices import load_matrix
+from rician_opt.inputs.problems import open_problem
 
 
 def verify(
@@ -22,7 +24,7 @@ def verify(
         Path, typer.Option(help="The Q to check: a saved result, an array or text.")
     ],
     channel: ChannelOptions,
-    noise: NoiseOptions,
+    link: LinkOptions,
     objective: Annotated[
         str | None, typer.Option(help="approximant (Ī, the default for statistics) or true.")
     ] = None,
@@ -34,8 +36,7 @@ def verify(
     json: Json = False,
 ) -> bool:
     """Check that a covariance is feasible and optimal, and bound what it loses."""
-    loaded = channel.load(file)
-    problem = noise.problem(loaded.channel, loaded.settings)
+    problem, _, sources = open_problem(channel.request(file), link.entries())
     q = load_matrix(covariance, "covariance", channel.names, channel.max_gib)
     found = verification.verify(
         problem, q, objective, tolerance=tolerance, seed=seed, cross_check=cross_check
@@ -44,7 +45,7 @@ def verify(
         checks = [asdict(c) | {"passed": c.passed, "skipped": c.skipped} for c in found.checks]
         print_json(asdict(found) | {"checks": checks})
     else:
-        print_channel(loaded.channel, loaded.sources)
+        print_problem(problem, sources)
         print()
         print_table(
             ("Check", "Residual", "Tolerance", "Outcome", "Measures"), map(_row, found.checks)

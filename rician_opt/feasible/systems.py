@@ -128,7 +128,10 @@ class _Factored:
         self.scale = 1 / np.sqrt(stiffness.diagonal())
         stiffness *= self.scale[:, None] * self.scale
         self.solve_lower = partial(
-            solve_triangular, np.asfortranarray(damped_cholesky(stiffness)), lower=True, check_finite=False
+            solve_triangular,
+            np.asfortranarray(damped_cholesky(stiffness)),
+            lower=True,
+            check_finite=False,
         )
         own = [rows for stack in stacks for rows in to_coordinates(stack.constraints.matrices())]
         self.normals = self.solve_lower((block_diagonal(own, float) * self.scale).T)

@@ -10,7 +10,7 @@ import numpy as np
 
 from rician_opt.errors import InputError
 from rician_opt.files.decoding import parse_number
-from rician_opt.files.variables import UNNAMED, Budget, Unreadable, Variables
+from rician_opt.files.variables import UNNAMED, Budget, Tables, Unreadable, Variables
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import join_exactly
 
@@ -47,11 +47,19 @@ def flatten(document: Mapping[str, Any], budget: Budget, prefix: str = "") -> Va
         if isinstance(value, dict) and not _parts(value):
             variables |= flatten(value, budget, f"{name}.")
         elif isinstance(value, list | dict):
-            variables[name] = to_array(value)
+            variables[name] = _tables(value) or to_array(value)
             budget.reserve(name, np.shape(variables[name]))
         elif value is not None:
             variables[name] = value
     return variables
+
+
+def _tables(value: Any) -> Tables | None:
+    if not value or not all(isinstance(item, dict) and not _parts(item) for item in value):
+        return None
+    found = Tables(f"not an array of numbers: a list of {len(value)} tables")
+    found.tables = value
+    return found
 
 
 def to_array(value: Any) -> Array | Unreadable:

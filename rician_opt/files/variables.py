@@ -25,6 +25,12 @@ class Unreadable(str):
     """Stands for a variable that is no array, and says what it is."""
 
 
+class Tables(Unreadable):
+    """A list of tables in JSON or TOML. It is no array, but a scenario can use it."""
+
+    tables: list[dict[str, Any]]
+
+
 class Budget:
     """The memory that one file's arrays may take, spent from their headers before any is read."""
 

@@ -1,6 +1,7 @@
 """From a user's file to a channel, with nothing assumed in silence."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,12 +10,13 @@ import numpy as np
 
 from rician_opt.channels import Channel, SampledChannel, saved
 from rician_opt.channels.fitting import as_samples
-from rician_opt.errors import InputError
-from rician_opt.files.reading import PathLike, about, read
+from rician_opt.errors import InputError, note
+from rician_opt.files.reading import Contents, PathLike, about, read
 from rician_opt.files.variables import DEFAULT_MAX_GIB, Variables, listing
 from rician_opt.files.writing import restored, saved_kind
 from rician_opt.inputs import layout, ray_tables, roles, scenario, statistics
 from rician_opt.inputs.ends import ARRAYS
+from rician_opt.inputs.entries import take_entries
 from rician_opt.inputs.matrices import as_array, load_matrix
 from rician_opt.inputs.settings import PROBLEM_SETTINGS, take_settings
 from rician_opt.numerics.batches import Array
@@ -41,19 +43,42 @@ class Request:
     drop_invalid: bool = False
     normalize: bool = False
     max_gib: float = DEFAULT_MAX_GIB
+    folder: Path | None = None  # where code is looked for, if not beside `path`
 
     def open(self) -> Loaded:
+        """The channel alone."""
+        entries, contents = self.contents()
+        if "users" in entries:
+            raise InputError(
+                f"{self.path}: describes several users, and not one channel. "
+                "Open it with solve or verify, or with load_problem()"
+            )
+        if entries:
+            note(
+                f"only the channel of {self.path} is read here, and not its {' and '.join(entries)}. "
+                "Give that with the rest of the problem, or open the file with load_problem()"
+            )
+        return self.channel_in(contents)
+
+    def contents(self) -> tuple[dict[str, Any], Contents]:
+        """What the file says of the link around the channel, and the rest of it."""
+        if self.path is None:
+            return {}, Contents({}, "text")
+        variables, family = read(self.path, self.max_gib, self.names.get("aoa", "aoa").lower())
+        with about(self.path):
+            if saved_kind(variables):
+                return {}, Contents(variables, family)
+            entries, variables = take_entries(variables, family, self.names)
+        return entries, Contents(variables, family)
+
+    def channel_in(self, contents: Contents) -> Loaded:
         if self.path is None and not self.files and not self.parameters:
             raise InputError(
                 "no channel: give a file, its matrices (--mean), --cdl, or --n-rx and --n-tx"
             )
         parts = {role: self._part(role, file, self.names) for role, file in self.files.items()}
-        if self.path is None:
-            loaded = self._interpret({}, "text", parts)
-        else:
-            variables, family = read(self.path, self.max_gib, self.names.get("aoa", "aoa").lower())
-            with about(self.path):
-                loaded = self._interpret(variables, family, parts)
+        with about(self.path) if self.path else nullcontext():
+            loaded = self._interpret(*contents, parts)
         return loaded._replace(channel=loaded.channel.normalized()) if self.normalize else loaded
 
     def _part(self, role: str, path: PathLike, names: Mapping[str, str]) -> Any:
@@ -135,7 +160,7 @@ class Request:
     @property
     def _folder(self) -> Path:
         """Where the files and modules that a scenario names are looked for."""
-        return Path(self.path or "").parent
+        return Path(self.path).parent if self.path else self.folder or Path()
 
     def _samples(self, name: str, value: Any, family: str, axes: str | None) -> SampledChannel:
         h = as_array(name, value)

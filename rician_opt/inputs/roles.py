@@ -17,6 +17,8 @@ ALIASES = {
     FULL: ("channelcovariance", "fullcovariance", "fullcorr", "rfull", "rspat"),
     "samples": ("samples", "h", "csi"),
     "covariance": ("covariance", "q"),
+    "noise_covariance": ("noisecovariance", "noisecov"),
+    "matrix": ("matrix", "limit", "limitmatrix"),
     # The columns of a table of rays.
     "power": ("power", "pathpower"),
     "power_db": ("powerdb", "pathpowerdb", "gaindb", "pathgaindb"),

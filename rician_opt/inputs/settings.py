@@ -9,6 +9,7 @@ from rician_opt.errors import InputError, note, unknown
 from rician_opt.files.decoding import parse_number
 from rician_opt.files.variables import Unreadable, Variables, is_numeric
 from rician_opt.files.writing import check_version
+from rician_opt.inputs.entries import KEYS as LINK_KEYS
 from rician_opt.inputs.roles import leaf
 from rician_opt.inputs.scenario import CODE, DATA_PARAMETERS, MATRICES, PARAMETERS
 from rician_opt.numerics import validation
@@ -64,7 +65,7 @@ def take_settings(
         elif key in KNOWN and (strict or _is_setting(key, unused[name])):
             settings[key] = setting(key, unused.pop(name))
         elif strict and np.ndim(unused[name]) < 2:
-            raise unknown("key", name.rpartition(".")[2], (*MATRICES, *KNOWN))
+            raise unknown("key", name.rpartition(".")[2], (*MATRICES, *KNOWN, *LINK_KEYS))
     check_version(settings.pop("format_version", 1))
     return settings, unused
 

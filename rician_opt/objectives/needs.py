@@ -10,12 +10,11 @@ def joint_law(problem: Problem) -> Joint:
     check_problem(problem)
     if laws := problem.whitened.joint:
         return laws
-    everyone = (*problem.channels, *(each.channel for each in problem.interferers))
-    other = next(law for law in everyone if not law.gaussian)
+    other = next(law for law in problem.laws if not law.gaussian)
     model = "the samples with fit() (--fit)"
     if not other.measured:
         model = "it with fit(channel.sample(n), model='full')"
-    which = "this channel" if len(everyone) == 1 else "one of these channels"
+    which = "this channel" if len(problem.laws) == 1 else "one of these channels"
     raise UnsupportedProblemError(
         f"the approximant Ī needs a Gaussian law, and {which} is not one "
         f"({other.description}). Solve it with 'saa' and verify it with objective "

@@ -57,8 +57,7 @@ class SampleAverage(Optimizer):
 
 
 def _warm_start(problem: Problem) -> Array:
-    everyone = (*problem.channels, *(each.channel for each in problem.interferers))
-    if any(law.entry_power == 0 for law in everyone):
+    if any(law.entry_power == 0 for law in problem.laws):
         return problem.equal_power()
 
     def modelled(law: Channel) -> Channel:

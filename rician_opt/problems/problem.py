@@ -133,6 +133,11 @@ class Problem(Immutable):
         return (self.channel,)
 
     @property
+    def laws(self) -> tuple[Channel, ...]:
+        """Each user's law, and then each interferer's."""
+        return (*self.channels, *(each.channel for each in self.interferers))
+
+    @property
     def user_powers(self) -> Array:
         """Each user's total power, along a last axis."""
         return np.asarray(self.power)[..., None]

@@ -1,30 +1,60 @@
 """The picture of one `solve`: where the power goes, and what that gains."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import SubFigure
 from matplotlib.ticker import MaxNLocator
 
-from rician_opt.channels import Channel
 from rician_opt.optimizers.result import Result
+from rician_opt.problems.problem import Problem
 from rician_opt.reports.beams import draw_beams
+from rician_opt.reports.link import draw_limits, draw_users
 from rician_opt.reports.style import new_figure, save_figure, series, styled
 
 MAX_CURVES, MAX_BEAMS = 8, 3
 
 
-def plot_solution(path: Path, channel: Channel, result: Result, figures: Mapping[str, Any]) -> None:
-    """Where the transmitter's array is known, a second row shows the beam pattern."""
-    array = channel.tx_array
+def plot_solution(
+    path: Path,
+    problem: Problem,
+    result: Result,
+    figures: Mapping[str, Any],
+    regions: Mapping[int, np.ndarray],
+) -> None:
+    """Further rows show the beam pattern of a known array, the limits, and the users' rates.
+
+    `regions` holds the boundary of two users' capacity region, for some flat positions of the batch.
+    """
+    channel, more = problem.channel, list[Callable[[SubFigure], None]]()
+    if result.users:
+        shown = regions or dict.fromkeys(_spread(result))
+        more.append(
+            partial(
+                draw_users,
+                result=result,
+                regions={
+                    i: (_label(problem, result, figures, i), region) for i, region in shown.items()
+                },
+            )
+        )
+    if problem.limits:
+        labels = {i: _label(problem, result, figures, i) for i in _spread(result)}
+        more.append(partial(draw_limits, result=result, figures=figures, labels=labels))
+    if array := channel.tx_array:
+        flat = result.covariance.reshape(-1, problem.n_tx, problem.n_tx)
+        beams = {_label(problem, result, figures, i): flat[i] for i in _spread(result)}
+        more.append(partial(draw_beams, array=array, covariances=beams))
     with styled():
-        figure = new_figure(8.4, 7 if array else 3.4)
-        rows = figure.subfigures(2 if array else 1, squeeze=False)[:, 0]
+        figure = new_figure(8.4, 3.4 + 3.6 * len(more))
+        rows = figure.subfigures(1 + len(more), squeeze=False)[:, 0]
         left, right = rows[0].subplots(1, 2)
-        if array:
-            draw_beams(rows[1], array, _beams(channel, result, figures))
+        for row, draw in zip(rows[1:], more, strict=True):
+            draw(row)
         powers = result.stream_powers / np.asarray(figures["power"])[..., None]
         # A channel that carries nothing has no streams to show.
         powers[np.broadcast_to(channel.entry_power == 0, powers.shape[:-1])] = np.nan
@@ -32,34 +62,43 @@ def plot_solution(path: Path, channel: Channel, result: Result, figures: Mapping
         if np.ndim(result.objective):
             _batch(left, right, powers.reshape(-1, powers.shape[-1]), result.optimizer, figures)
         else:
-            _single(left, right, powers, result, figures)
+            equal = np.linalg.eigvalsh(problem.equal_power())[::-1] / problem.power
+            _single(left, right, powers, equal, result, figures)
         left.set(
             ylabel="Share of the power",
-            ylim=(0, 1.08 * np.nanmax(powers)),
+            ylim=(0, 1.08 * max(np.nanmax(powers), 0 if problem.batch_shape else equal[0])),
             title="Power per stream",
         )
         save_figure(figure, path)
 
 
-def _beams(channel: Channel, result: Result, figures: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """The covariances to draw, by label: of a batch, a few that carry something, spread evenly."""
-    if not np.ndim(result.objective):
-        return {result.optimizer: result.covariance}
-    live, beams = np.argwhere(result.objective), {}
-    for at in map(tuple, live[np.linspace(0, len(live) - 1, MAX_BEAMS).round().astype(int)]):
-        words = [f"{figures['snr_db'][at]:g} dB"] if np.ptp(figures["snr_db"]) else []
-        if own := at[len(at) - len(channel.batch_shape) :]:
-            words.append(f"channel {','.join(map(str, own))}")
-        beams[", ".join(words) or result.optimizer] = result.covariance[at]
-    return beams
+def _spread(result: Result) -> list[int]:
+    """The flat positions to draw: of a batch, a few that carry something, spread evenly."""
+    live = np.flatnonzero(result.objective) if np.any(result.objective) else np.zeros(1, int)
+    return np.unique(live[np.linspace(0, len(live) - 1, MAX_BEAMS).round().astype(int)]).tolist()
+
+
+def _label(problem: Problem, result: Result, figures: Mapping[str, Any], position: int) -> str:
+    at = np.unravel_index(position, problem.batch_shape)
+    words = [f"{figures['snr_db'][at]:g} dB"] if np.ptp(figures["snr_db"]) else []
+    if own := at[len(at) - max(len(law.batch_shape) for law in problem.laws) :]:
+        words.append(f"channel {','.join(map(str, own))}")
+    return ", ".join(words) or result.optimizer
 
 
 def _single(
-    left: Axes, right: Axes, powers: np.ndarray, result: Result, figures: Mapping[str, Any]
+    left: Axes,
+    right: Axes,
+    powers: np.ndarray,
+    equal: np.ndarray,
+    result: Result,
+    figures: Mapping[str, Any],
 ) -> None:
     n_tx = len(result.covariance)
     bars = left.bar(np.arange(len(powers)) + 1, powers, color=series(0)["color"])
-    level = left.axhline(1 / n_tx, color="black", linestyle="--", linewidth=1)
+    level = left.stairs(
+        equal, np.arange(n_tx + 1) + 0.5, baseline=None, color="black", linestyle="--"
+    )
     left.legend([bars, level], [result.optimizer, "equal power"])
     left.set(xlabel="Stream", xlim=(0.4, n_tx + 0.6))
     left.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

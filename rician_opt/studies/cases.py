@@ -6,6 +6,7 @@ import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,32 +15,16 @@ import numpy as np
 from rician_opt.channels import Channel
 from rician_opt.channels.fitting import divide
 from rician_opt.errors import InputError
-from rician_opt.files.documents import to_array
-from rician_opt.files.variables import Unreadable
-from rician_opt.inputs import scenario
-from rician_opt.inputs.kronecker import K_FACTORS, SCATTERING, SHAPE_THE_MEAN
-from rician_opt.inputs.request import Request
-from rician_opt.inputs.settings import setting
+from rician_opt.feasible.limits import Limit
+from rician_opt.inputs import scenario, tables
+from rician_opt.inputs.link import Link
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
 from rician_opt.problems.problem import Problem
 from rician_opt.studies import shipping
 from rician_opt.studies.fingerprint import LIBRARY, digest, file_digest
 
-_READING = ("names", "convention", "axes", "pool", "drop_invalid", "normalize", "max_gib")
-_SWITCHES = ("pool", "drop_invalid", "normalize", "fit", "align_phase")
-CHANNEL_KEYS = (
-    "n",
-    *scenario.PARAMETERS,
-    *scenario.FILES,
-    "file",
-    *_READING,
-    "index",
-    "holdout",
-    "fit",
-    "model",
-    "align_phase",
-)
+CHANNEL_KEYS = (*tables.KEYS, "holdout", "fit", "model", "align_phase")
 
 
 @dataclass(frozen=True)
@@ -48,14 +33,15 @@ class Case:
 
     axes: dict[str, Any]
     repeat: int
-    channels: bytes  # the one to train on and the one to score on, packed
+    link: Link  # each law in it is packed: the one to train on, and the one to score on
     levels: dict[str, float]  # the problem's noise and power
     identity: str
 
     @cached_property
     def _problems(self) -> list[Problem]:
         # A worker unpacks the channels only once it can import a user's modules.
-        return [Problem(channel, **self.levels) for channel in pickle.loads(self.channels)]
+        pairs = self.link.with_laws(pickle.loads)
+        return [pairs.with_laws(itemgetter(part)).problem(**self.levels) for part in (0, 1)]
 
     @property
     def problem(self) -> Problem:
@@ -73,31 +59,21 @@ class Built(NamedTuple):
     training: Channel
     packed: bytes  # that channel, and the one to score on
     identity: str
+    power: Any  # what its file says, if anything
 
 
 def build_channel(settings: Mapping[str, Any], folder: Path, seed: int) -> Built:
-    for name in settings.keys() & _SWITCHES:
+    for name in settings.keys() & {"fit", "align_phase"}:
         validation.switch(name, settings[name])
-    for name in settings.keys() & {"file", "rays", "convention", "axes"}:
-        if not isinstance(settings[name], str | Path):
-            raise InputError(f"{name} must be text, found {settings[name]!r}")
-    names = settings.get("names", {})
-    if not isinstance(names, Mapping) or not all(isinstance(name, str) for name in names.values()):
-        raise InputError('names must be a table, as in { mean = "H0" }')
-    files = {
-        name: folder / settings[name]
-        for name in ("file", *scenario.FILES)
-        if isinstance(settings.get(name), str | Path)
-    }
+    files = tables.files_in(settings, folder)
     named = next((settings[key] for key in scenario.CODE if key in settings), None)
     with shipping.fresh_import(named, (folder, Path.cwd())):
-        request = Request(
-            files.get("file"),
-            {role: path for role, path in files.items() if role != "file"},
-            _parameters(settings, files, seed),
-            **{name: settings[name] for name in _READING if name in settings},
-        )
-        channel = _single(request.open().channel, settings.get("index"))
+        channel, stated, _ = tables.open_table(settings, folder, seed)
+        if channel.batch_shape:
+            raise InputError(
+                f"it is a batch of {np.prod(channel.batch_shape)} channels; pick some with "
+                "index = [0, 1], or pool"
+            )
         modules = _users_modules(channel.code)
         sources = shipping.source_files(modules)
         training, scoring = _divided(channel, settings)
@@ -109,7 +85,22 @@ def build_channel(settings: Mapping[str, Any], folder: Path, seed: int) -> Built
         # Code is known by its source and by its draws, which show the data that it reads too.
         content += [*map(file_digest, sources.values()), _hashed(channel.sample(8, seed=0))]
     plain = {k: v for k, v in settings.items() if k not in (*files, *scenario.CODE)}
-    return Built(training, packed, digest(plain, content))
+    return Built(training, packed, digest(plain, content), stated.get("power"))
+
+
+def identify(link: Link) -> Any:
+    """What a link of `Built` laws holds. With nothing but a channel, it is that channel's identity."""
+
+    def content(item: Any) -> Any:
+        if isinstance(item, Built):
+            return item.identity
+        if isinstance(item, Limit):
+            return content(list(vars(item).values())[:2])
+        if isinstance(item, list | tuple):
+            return [content(part) for part in item]
+        return (item.shape, _hashed(item)) if isinstance(item, np.ndarray) else item
+
+    return link.users[0].law.identity if link.is_bare else content(link)
 
 
 def _divided(channel: Channel, settings: Mapping[str, Any]) -> tuple[Channel, Channel]:
@@ -131,41 +122,6 @@ def _users_modules(code: Any) -> list[str]:
     names = dict.fromkeys(getattr(owner, "__module__", None) or "builtins" for owner in owners)
     ours = {LIBRARY, *sys.stdlib_module_names}
     return [name for name in names if name.partition(".")[0] not in ours]
-
-
-def _parameters(
-    settings: Mapping[str, Any], files: Mapping[str, Path], seed: int
-) -> dict[str, Any]:
-    given = {name: settings[name] for name in scenario.PARAMETERS if name in settings}
-    if "n" in settings:
-        if given.keys() & {"n_rx", "n_tx"}:
-            raise InputError("n sets both n_rx and n_tx; give either n or those two")
-        given |= dict.fromkeys(("n_rx", "n_tx"), settings["n"])
-    parameters = {name: setting(name, _array(value)) for name, value in given.items()}
-    for name in sorted(settings.keys() & scenario.MATRICES - files.keys()):
-        parameters[name] = to_array(settings[name])
-        if isinstance(parameters[name], Unreadable):
-            raise InputError(f"{name} is {parameters[name]}")
-    paper = settings.get("line_of_sight", "paper") == "paper"
-    fix_the_mean = {"file", "mean", *SHAPE_THE_MEAN, *SCATTERING} - {"line_of_sight"}
-    if paper and settings.keys() & K_FACTORS and not settings.keys() & fix_the_mean:
-        parameters["angle_seed"] = seed
-    return parameters
-
-
-def _array(value: Any) -> Any:
-    return to_array(value) if isinstance(value, list | dict) else value
-
-
-def _single(channel: Channel, index: Any) -> Channel:
-    size = int(np.prod(channel.batch_shape))
-    if index is None and channel.batch_shape:
-        raise InputError(
-            f"it is a batch of {size} channels; pick some with index = [0, 1], or pool"
-        )
-    if index is not None and validation.count("index", index, least=0) >= size:
-        raise InputError(f"index must be below {size}, the number of channels, found {index}")
-    return channel.take(index)
 
 
 def _content(channel: Channel) -> str:

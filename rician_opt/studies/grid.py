@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rician_opt.errors import InputError, unknown
+from rician_opt.inputs.link import listed
 
 MAX_POINTS = 200_000
 # Settings whose single value is itself a list, this deep.
@@ -18,13 +19,49 @@ _DEPTH = {
     "rx_corr": 2,
     "tx_corr": 2,
     "channel_covariance": 2,
+    "noise_covariance": 2,
+    "covariance": 2,
+    "matrix": 2,
+    "weights": 1,
 }
 
 
 def axes_of(settings: Mapping[str, Any]) -> list[str]:
-    clustered = {"rx_corr": 3, "tx_corr": 3} if settings.get("clustered") is True else {}
-    depths = _DEPTH | clustered
-    return [name for name, value in settings.items() if _depth(value) > depths.get(name, 0)]
+    """A setting of a listed table is named as in `users.0.k_factor`."""
+
+    def depth(name: str) -> int:
+        table, _, key = name.rpartition(".")
+        own = settings.get(f"{table}.clustered" if table else "clustered")
+        clustered = (
+            own if own is not None or table.startswith("interferers") else settings.get("clustered")
+        )
+        return 3 if clustered is True and key in ("rx_corr", "tx_corr") else _DEPTH.get(key, 0)
+
+    return [name for name, value in settings.items() if _depth(value) > depth(name)]
+
+
+def flattened(settings: Mapping[str, Any], lists: Sequence[str]) -> dict[str, Any]:
+    """With the tables under the keys `lists` spread out, so that what they hold can be an axis."""
+    flat = {}
+    for key, value in settings.items():
+        if key not in lists:
+            flat[key] = value
+            continue
+        for number, table in enumerate(listed(settings, key)):
+            own = flattened(table, lists) or {"count": 1}
+            flat |= {f"{key}.{number}.{name}": item for name, item in own.items()}
+    return flat
+
+
+def nested(flat: Mapping[str, Any]) -> dict[str, Any]:
+    """The reverse of `flattened`."""
+    tables: dict[str, dict[str, dict[str, Any]]] = {}
+    for name, value in flat.items():
+        if name.count(".") > 1:
+            key, number, rest = name.split(".", 2)
+            tables.setdefault(key, {}).setdefault(number, {})[rest] = value
+    plain = {name: value for name, value in flat.items() if name.count(".") < 2}
+    return plain | {key: [nested(table) for table in own.values()] for key, own in tables.items()}
 
 
 def expand(

@@ -2,24 +2,29 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rician_opt.errors import InputError, unknown
+from rician_opt.errors import InputError, note, unknown
 from rician_opt.files.documents import parse_toml
 from rician_opt.files.reading import PathLike, about, read_text
 from rician_opt.files.writing import check_version
+from rician_opt.inputs import entries
+from rician_opt.inputs.link import Link, LinkReader
+from rician_opt.inputs.problems import SEED_STRIDE
 from rician_opt.inputs.scenario import CODE
+from rician_opt.inputs.settings import PROBLEM_SETTINGS
 from rician_opt.numerics import validation
 from rician_opt.problems.problem import Problem
 from rician_opt.studies import grid
-from rician_opt.studies.cases import CHANNEL_KEYS, Case, build_channel
+from rician_opt.studies.cases import CHANNEL_KEYS, Built, Case, build_channel, identify
 from rician_opt.studies.entrants import Entrant, load_entrants
 from rician_opt.studies.fingerprint import digest, library_digest
 
-_GRID_KEYS = ("seed", "snr_db", "noise_variance", "power")
+_GRID_KEYS = ("seed", *PROBLEM_SETTINGS, *entries.KEYS)
 KEYS = (
     *_GRID_KEYS,
     "optimizers",
@@ -89,27 +94,31 @@ def _check_keys(document: Mapping[str, Any], channel: Any) -> None:
         for key in table:
             if key not in known:
                 raise InputError(f"{key} {advice}") if key in others else unknown("key", key, known)
-    for key in ("optimizers", "channel"):
+    for key in ("optimizers", "users" if "users" in document else "channel"):
         if not document.get(key):
             raise InputError(f"{key} is missing or empty")
 
 
 def _cases(document: Mapping[str, Any], channel: Mapping[str, Any], folder: Path) -> list[Case]:
-    settings = {**channel, **{key: document[key] for key in _GRID_KEYS if key in document}}
+    around = {key: document[key] for key in _GRID_KEYS if key in document}
+    settings = {**channel, **grid.flattened(around, entries.LISTS)}
     repeats = validation.count("repeats", document.get("repeats", 1))
     points = grid.expand(settings, _groups(document.get("together", [])))
     if len(points) * repeats > grid.MAX_POINTS:
         raise InputError(f"{repeats:,} repeats make more than {grid.MAX_POINTS:,} cases")
     axes = [name for name in grid.axes_of(settings) if name != "snr_db"]
-    channels, cases = {}, []
+    builder, cases = _Builder(folder), []
     for point in points:
         seed = validation.count("seed", point.get("seed", 0), least=0)
-        own = {key: point[key] for key in channel}
-        if (name := digest(own, seed, [id(own.get(key)) for key in CODE])) not in channels:
-            channels[name] = build_channel(own, folder, seed)
-        training, packed, identity = channels[name]
-        levels = {key: validation.number(key, point[key]) for key in _GRID_KEYS[1:] if key in point}
-        problem = Problem(training, **levels)
+        link = builder.link(grid.nested(point), {key: point[key] for key in channel}, seed)
+        levels = {
+            key: validation.number(key, point[key]) for key in PROBLEM_SETTINGS if key in point
+        }
+        problem = link.with_laws(attrgetter("training")).problem(**levels)
+        if problem.batch_shape:
+            raise InputError("a case is one problem, but a file of matrices holds several")
+        _question_antenna_axes(settings, axes, problem)
+        packed, identity = link.with_laws(attrgetter("packed")), identify(link)
         values = {axis: _shown(point[axis]) for axis in axes} | {
             "snr_db": grid.canonical(problem.snr_db)
         }
@@ -124,6 +133,42 @@ def _cases(document: Mapping[str, Any], channel: Mapping[str, Any], folder: Path
             for repeat in range(repeats)
         ]
     return cases
+
+
+class _Builder:
+    """Builds each distinct channel once, for all the cases that share it."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.built: dict[str, Built] = {}
+
+    def link(self, point: Mapping[str, Any], channel: dict[str, Any], seed: int) -> Link:
+        def open_law(table: dict[str, Any], number: int) -> tuple[Built, Any]:
+            own = seed + SEED_STRIDE * number
+            if (name := digest(table, own, [id(table.get(key)) for key in CODE])) not in self.built:
+                self.built[name] = build_channel(table, self.folder, own)
+            return self.built[name], self.built[name].power
+
+        reader = LinkReader(self.folder, open_law, CHANNEL_KEYS)
+        if "users" in point:
+            return reader.uplink(point, channel, lambda law: law.training.n_rx)
+        law, _ = open_law(channel, 0)
+        return reader.single(point, law, law.training.n_rx)
+
+
+def _question_antenna_axes(settings: Mapping[str, Any], axes: list[str], problem: Problem) -> None:
+    sizes = {law.n_tx for law in problem.channels} - {1}
+    for name in axes:
+        values = settings[name]
+        if (
+            name.endswith("antenna_power")
+            and len(values) in sizes
+            and not any(map(np.ndim, values))
+        ):
+            note(
+                f"{name} is an axis of {len(values)} cases, each with one limit for all the "
+                "antennas. For a limit on each antenna, put the list inside another: [[...]]"
+            )
 
 
 def _groups(together: Any) -> list[list[str]]:

@@ -1,0 +1,73 @@
+"""A channel from a table of keys, as a study gives one, or a scenario for a user or an interferer."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from rician_opt.errors import InputError
+from rician_opt.files.documents import to_array
+from rician_opt.files.variables import Unreadable
+from rician_opt.inputs import scenario
+from rician_opt.inputs.kronecker import K_FACTORS, SCATTERING, SHAPE_THE_MEAN
+from rician_opt.inputs.request import Loaded, Request
+from rician_opt.inputs.settings import setting
+from rician_opt.numerics import validation
+
+READING = ("names", "convention", "axes", "pool", "drop_invalid", "normalize", "max_gib")
+KEYS = ("n", *scenario.PARAMETERS, *scenario.FILES, "file", *READING, "index")
+
+
+def files_in(table: Mapping[str, Any], folder: Path) -> dict[str, Path]:
+    roles = ("file", *scenario.FILES)
+    return {role: folder / table[role] for role in roles if isinstance(table.get(role), str | Path)}
+
+
+def open_table(table: Mapping[str, Any], folder: Path, seed: int) -> Loaded:
+    """`seed` draws the angles of a line of sight that the table leaves open."""
+    for name in table.keys() & {"pool", "drop_invalid", "normalize"}:
+        validation.switch(name, table[name])
+    for name in table.keys() & {"file", "rays", "convention", "axes"}:
+        if not isinstance(table[name], str | Path):
+            raise InputError(f"{name} must be text, found {table[name]!r}")
+    names = table.get("names", {})
+    if not isinstance(names, Mapping) or not all(isinstance(name, str) for name in names.values()):
+        raise InputError('names must be a table, as in { mean = "H0" }')
+    files = files_in(table, folder)
+    request = Request(
+        files.get("file"),
+        {role: path for role, path in files.items() if role != "file"},
+        _parameters(table, files, seed),
+        folder=folder,
+        **{name: table[name] for name in READING if name in table},
+    )
+    loaded = request.open()
+    if (index := table.get("index")) is None:
+        return loaded
+    if validation.count("index", index, least=0) >= (size := math.prod(loaded.channel.batch_shape)):
+        raise InputError(f"index must be below {size}, the number of channels, found {index}")
+    return loaded._replace(channel=loaded.channel.take(index))
+
+
+def _parameters(
+    settings: Mapping[str, Any], files: Mapping[str, Path], seed: int
+) -> dict[str, Any]:
+    given = {name: settings[name] for name in scenario.PARAMETERS if name in settings}
+    if "n" in settings:
+        if given.keys() & {"n_rx", "n_tx"}:
+            raise InputError("n sets both n_rx and n_tx; give either n or those two")
+        given |= dict.fromkeys(("n_rx", "n_tx"), settings["n"])
+    parameters = {name: setting(name, _array(value)) for name, value in given.items()}
+    for name in sorted(settings.keys() & scenario.MATRICES - files.keys()):
+        parameters[name] = to_array(settings[name])
+        if isinstance(parameters[name], Unreadable):
+            raise InputError(f"{name} is {parameters[name]}")
+    paper = settings.get("line_of_sight", "paper") == "paper"
+    fix_the_mean = {"file", "mean", *SHAPE_THE_MEAN, *SCATTERING} - {"line_of_sight"}
+    if paper and settings.keys() & K_FACTORS and not settings.keys() & fix_the_mean:
+        parameters["angle_seed"] = seed
+    return parameters
+
+
+def _array(value: Any) -> Any:
+    return to_array(value) if isinstance(value, list | dict) else value
