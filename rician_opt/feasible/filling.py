@@ -51,7 +51,6 @@ class Filling(NamedTuple):
     response: Callable[[Sequence[Array]], list[Array]]  # dQ, for a change of ∇ in nats at fixed Q
     prices: Array | None = None  # where a nearby problem may start
     trail: "Sequence[_Mark]" = ()  # likewise
-    roughness: float = 0.0  # the μ at which it stopped, if that was short of the optimum
 
     def covariance(self) -> Array:
         return block_diagonal([hermitian_part(f @ adjoint(f)) for f in self.precoders])
@@ -60,7 +59,6 @@ class Filling(NamedTuple):
 class _Mark(NamedTuple):
     """An iterate of the interior-point method, and the gradients that its problem had at the start."""
 
-    barrier: float
     states: list[interior.State]
     gradients: list[Array]
 
@@ -71,16 +69,15 @@ def fill(
     weights: Sequence[float] = (1.0,),
     near: Filling | None = None,
     accuracy: float = ACCURACY,
-    depth: float = DEPTH,
 ) -> Filling:
-    """`near` is the answer for similar gains. The last two say where each method stops."""
+    """`near` is the answer for similar gains."""
     if len(blocks) > 1:
-        return _by_path(blocks, gains, weights, near, depth)
+        return _by_path(blocks, gains, weights, near)
     (block,), (gain,), (weight,) = blocks, gains, weights
     respond = partial(dual.waterfilled, block, block.reduced(gain.matrix()))
     prices = np.ones(block.constraints.size) if near is None else near.prices
     if prices is None or not (found := dual.settle(block.constraints, respond, prices, accuracy)):
-        return _by_path(blocks, gains, weights, near, depth)
+        return _by_path(blocks, gains, weights, near)
 
     def response(changes: Sequence[Array]) -> list[Array]:
         return [block.lifted(found.response(block.reduced(changes[0]))) / weight]
@@ -93,7 +90,6 @@ def _by_path(
     gains: Sequence[Gain],
     weights: Sequence[float],
     near: Filling | None,
-    depth: float,
 ) -> Filling:
     alike: dict[object, list[int]] = {}
     for number, block in enumerate(blocks):
@@ -127,8 +123,8 @@ def _by_path(
     states = interior.start([[blocks[k] for k in own] for own in members], model)
     first = model([state.root for state in states])[0]
     trail = list(takewhile(partial(_still_near, first), near.trail if near else ()))
-    for last in interior.path(trail.pop().states if trail else states, model, depth):
-        trail.append(_Mark(last.barrier, last.states, first))
+    for last in interior.path(trail.pop().states if trail else states, model, DEPTH):
+        trail.append(_Mark(last.states, first))
     roots = lifted([state.root for state in last.states])
 
     def in_order(stacks: Sequence[Array]) -> list[Array]:
@@ -143,14 +139,16 @@ def _by_path(
         return in_order([root @ x @ adjoint(root) for root, x in zip(roots, moves, strict=True)])
 
     precoders = in_order([_useful(*pair) for pair in zip(roots, last.gradients, strict=True)])
-    return Filling(precoders, response, None, trail, depth * (depth > DEPTH))
+    return Filling(precoders, response, None, trail)
 
 
 def _still_near(gradients: Sequence[Array], mark: _Mark) -> bool:
     """Whether the problem has changed so little that its path still passes near this iterate."""
     trios = zip(gradients, mark.gradients, mark.states, strict=True)
-    change = max(np.abs((now - then) / state.unit[..., None]).max() for now, then, state in trios)
-    return bool(change**1.5 <= mark.barrier)
+    return all(
+        ((np.abs(now - then).max(axis=-1) / state.unit) ** 1.5 <= state.level()).all()
+        for now, then, state in trios
+    )
 
 
 def _bend(factors: Sequence[Array], owns: Sequence[Array], shareds: Sequence[Array]) -> Array:

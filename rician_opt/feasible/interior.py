@@ -10,6 +10,7 @@ is then just a short column, which rounding spares.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -29,7 +30,7 @@ Model: TypeAlias = Callable[[Sequence[Array]], tuple[list[Array], list[Array]]]
 
 
 class State(NamedTuple):
-    """Like transmitters, along the first axis. Each aims at products of μ times its own `unit`."""
+    """Like transmitters, along the first axis. `unit` is the scale of what each one earns."""
 
     constraints: Constraints
     root: Array  # L
@@ -40,7 +41,11 @@ class State(NamedTuple):
     unit: Array
 
     def products(self) -> Array:
-        return (np.concatenate([self.pairs, self.prices * self.slacks], -1) / self.unit).ravel()
+        return np.concatenate([self.pairs, self.prices * self.slacks], -1)
+
+    def level(self) -> Array:
+        """Each transmitter's μ, in its own unit."""
+        return self.products().mean(axis=-1, keepdims=True) / self.unit
 
     def idle(self, exponent: float = 1.0) -> Array:
         """L^H Z L, or a power of it."""
@@ -60,8 +65,8 @@ class Point(NamedTuple):
     states: list[State]
     gradients: list[Array]
     system: systems.System
-    barrier: float  # μ
-    residual: float  # of the condition on the gradient, in the transmitters' units
+    barrier: float  # μ, in the largest unit
+    residual: float  # of the condition on the gradient, likewise
 
 
 def start(stacks: Sequence[Sequence[Block]], model: Model) -> list[State]:
@@ -72,19 +77,21 @@ def start(stacks: Sequence[Sequence[Block]], model: Model) -> list[State]:
             Constraints(*map(np.array, zip(*(b.constraints for b in blocks), strict=True)))
         )
         roots.append(np.array([block.inside() for block in blocks]) / np.sqrt(2))
-    states = []
-    for own, root, gradient in zip(constraints, roots, model(roots)[0], strict=True):
-        unit = np.linalg.norm(gradient, 2, axis=(-2, -1))[:, None]
-        unit = np.where(unit > 0, unit, max(unit.max(), 1e-100))
-        slacks = 1 - own.times(root).loads()
-        pairs, turn = unit * np.ones(root.shape[-1]), plus_identity(np.zeros_like(root))
-        states.append(State(own, root, pairs, turn, unit / slacks, slacks, unit))
+    units = [np.linalg.norm(g, 2, axis=(-2, -1))[:, None] for g in model(roots)[0]]
+    top, states = max(1e-100, *(unit.max() for unit in units)), []
+    for own, root, unit in zip(constraints, roots, units, strict=True):
+        slacks, turn = 1 - own.times(root).loads(), plus_identity(np.zeros_like(root))
+        pairs, scale = np.full(root.shape[:-1], top), np.where(unit > 1e-20 * top, unit, top)
+        states.append(State(own, root, pairs, turn, top / slacks, slacks, scale))
     return states
 
 
 def path(states: list[State], model: Model, depth: float) -> Iterator[Point]:
-    """Iterates down to μ = `depth`. The last lies on the path, as nearly as rounding allows."""
-    record, waited = np.inf, 0
+    """Iterates until each transmitter's μ is `depth` of its unit, so a weak one goes on for longest.
+
+    The last lies on the path, as nearly as rounding allows.
+    """
+    top, record, waited = max(state.unit.max() for state in states), np.inf, 0
     for _ in range(MAX_ITERATIONS):
         gradients, bends = model([state.root for state in states])
         seen = [state.constraints.times(state.root) for state in states]
@@ -93,33 +100,35 @@ def path(states: list[State], model: Model, depth: float) -> Iterator[Point]:
             for c, s in zip(seen, states, strict=True)
         ]
         excess = [g - c.priced(s.prices) for g, c, s in zip(gradients, seen, states, strict=True)]
-        residual = max(
-            np.abs((e + s.idle()) / s.unit[..., None]).max()
-            for e, s in zip(excess, states, strict=True)
+        residual = (
+            max(np.abs(e + s.idle()).max() for e, s in zip(excess, states, strict=True)) / top
         )
-        products = np.concatenate([state.products() for state in states])
-        point = Point(states, gradients, systems.system(stacks, bends), products.mean(), residual)
-        yield point
+        unfinished = np.concatenate(
+            [s.products()[s.level()[:, 0] > 2 * depth].ravel() for s in states]
+        )
+        barrier = unfinished.mean() / top if unfinished.size else 0.0
+        yield (point := Point(states, gradients, systems.system(stacks, bends), barrier, residual))
 
-        record, waited = (point.barrier, 0) if point.barrier < record / 2 else (record, waited + 1)
+        record, waited = (barrier, 0) if barrier < record / 2 else (record, waited + 1)
         # Q is off the path by about the root of μ, times how far the products are from even.
-        centred = np.abs(products / depth - 1).max() < np.clip(10 * np.sqrt(depth), 1e-3, 0.1)
-        settled = residual <= max(depth, 1e-14) or waited > 1
-        if (centred and settled) or (record < NEAR_ROUNDING and waited >= PATIENCE):
+        centred = all(np.abs(s.products() / (depth * s.unit) - 1).max() < 1e-3 for s in states)
+        if centred and (residual <= 1e-14 or waited > 1):
+            return
+        if record < NEAR_ROUNDING and waited >= PATIENCE:
             return
         # A slack can be smaller than its load's rounding, which must not pass for a fault.
         rooms = [
             np.where(np.abs(1 - c.loads() - s.slacks) < 1e-14, s.slacks, 1 - c.loads())
             for c, s in zip(seen, states, strict=True)
         ]
-        if point.barrier < 2 * depth:
-            steps = _steps(point, excess, rooms, depth)
-        else:
-            trial = _steps(point, excess, rooms, 0.0)
-            reach = min(1.0, _reach(states, trial))
-            target = max(point.barrier * (1 - reach) ** 2, 1e-3 * point.barrier, depth)
-            target = max(target, min(point.barrier, 0.1 * residual**2))
-            steps = _steps(point, excess, rooms, target, trial if reach > 0.3 else None)
+        towards = partial(_steps, point, excess, rooms, depth)
+        steps = towards(0.0)
+        if barrier:
+            reach = min(1.0, _reach(states, steps))
+            # μ must not run ahead of what the objective's curvature has left unmet.
+            lagging = min(barrier, 0.1 * residual**2)
+            target = max(barrier * (1 - reach) ** 2, 1e-3 * barrier, lagging)
+            steps = towards(top * target, steps if reach > 0.3 else None)
         length = min(1.0, TO_BOUNDARY * _reach(states, steps))
         states = [_moved(state, step, length) for state, step in zip(states, steps, strict=True)]
 
@@ -128,19 +137,21 @@ def _steps(
     point: Point,
     excess: Sequence[Array],
     rooms: Sequence[Array],
+    depth: float,
     target: float,
     trial: Sequence[Step] | None = None,
 ) -> list[Step]:
     """Newton's step towards products of `target`, allowing for the second order of `trial`."""
     aims, bids = [], []
     for number, state in enumerate(point.states):
-        aim, bid = np.zeros_like(excess[number]), target * state.unit / state.prices
+        own = np.maximum(target, depth * state.unit)
+        aim, bid = np.zeros_like(excess[number]), own / state.prices
         if trial:
             step, turn, root = trial[number], state.turn, np.sqrt(state.pairs)[..., None]
             second = hermitian_part(root * (adjoint(turn) @ step.move @ step.idle @ turn))
             aim -= turn @ (2 * second / (root + root.mT)) @ adjoint(turn)
             bid -= step.prices * step.slacks / state.prices
-        aims.append(plus_identity(aim, target * state.unit))
+        aims.append(plus_identity(aim, own))
         bids.append(bid)
     moves, prices = point.system.solve(
         [e + aim for e, aim in zip(excess, aims, strict=True)],

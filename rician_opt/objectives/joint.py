@@ -16,7 +16,7 @@ import numpy as np
 
 from rician_opt.channels import GaussianLaw
 from rician_opt.feasible.base import FeasibleSet
-from rician_opt.feasible.filling import DEPTH, Filling, Gain, fill
+from rician_opt.feasible.filling import Filling, Gain, fill
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import (
     EPS,
@@ -29,8 +29,6 @@ from rician_opt.numerics.linalg import (
 )
 from rician_opt.objectives.general import step_between
 from rician_opt.problems.problem import Term
-
-ROUGHEST = 1e-4
 
 
 class Shared(NamedTuple):
@@ -69,7 +67,7 @@ class Shared(NamedTuple):
     def equations(
         self, point: Array, precoder: Array | None, last: "Equations | None"
     ) -> "Equations":
-        return Equations(self, point, precoder, last)
+        return Equations(self, point, precoder, last.filling if last else None)
 
     def at_snr(self, snr: float) -> "Shared":
         return self._replace(snr=snr)
@@ -189,10 +187,8 @@ class _Level(_Side):
 class Equations:
     """The equations at one point, for stacked precoders, or with none for the best Q at that point."""
 
-    size: float
-
     def __init__(
-        self, shared: Shared, point: Array, precoder: Array | None, last: "Equations | None"
+        self, shared: Shared, point: Array, precoder: Array | None, near: Filling | None
     ) -> None:
         self.shared, self.point = shared, point
         self.filling: Filling | None = None
@@ -201,18 +197,13 @@ class Equations:
             assert shared.feasible is not None
             gains = [level.gain(level.point[1]) for level in self.levels]
             weights = [term.weight for term in shared.terms]
-            # Far from the root a rough Q serves. Each step squares the residual.
-            depth = np.clip(1e-3 * last.size**4 if last else 1, DEPTH, ROUGHEST)
-            self.filling = fill(
-                shared.feasible.blocks, gains, weights, last.filling if last else None, depth=depth
-            )
+            self.filling = fill(shared.feasible.blocks, gains, weights, near)
             precoder = shared.precoders(self.filling.precoders)
         self.precoder = precoder
         for level in self.levels:
             level.settle(precoder)
         self.residual = np.array([level.residual for level in self.levels])
-        self.roughness = self.filling.roughness if self.filling else 0.0
-        self.size = float(np.linalg.norm(self.residual)) + self.roughness
+        self.size = float(np.linalg.norm(self.residual))
 
     def follow(self, step: Array) -> Array:
         """The step that the right-hand sides take when the point takes `step`, to first order."""
@@ -224,8 +215,6 @@ class Equations:
 
     def noise(self) -> float:
         """How large a residual rounding alone can leave. A best Q has more error than a given one."""
-        if self.roughness:
-            return 0.0
         powers, laws = inner(self.precoder, self.precoder), self.shared.laws
         gain = sum(p * x.entry_power * x.n_rx * x.n_tx for p, x in zip(powers, laws, strict=True))
         return (1024 if self.filling else 64) * EPS * self.shared.snr * gain + 1e-9 * bool(
