@@ -47,10 +47,8 @@ class Pham(Optimizer):
         gain = problem.whitened.gram() / problem.noise_variance
         bounds = problem.feasible.bounds[1:].reshape(-1, problem.n_tx)
         limits = bounds.min(axis=0, initial=(total := float(problem.power)))
-        levels, wanted = (
-            limits,
-            self.tolerance / 2,
-        )  # so that the first certificate nearly always holds
+        levels = limits
+        wanted = self.tolerance / 2  # so that the first certificate nearly always holds
         for run in count(1):
             roots = np.sqrt(levels)
             gains, modes = np.linalg.eigh(roots[:, None] * gain * roots)

@@ -4,6 +4,7 @@ import helpers
 import numpy as np
 from helpers import gaussian, hard_correlation, semidefinite
 from laws import LAWS
+from scipy.linalg import block_diag
 
 import rician_opt as ro
 
@@ -67,6 +68,20 @@ def limit_matrices(problem):
                 own.append((limit.matrix, limit.bound))
         found += [(np.pad(c, (sum(sizes[:k]), sum(sizes[k + 1 :]))), bound) for c, bound in own]
     return found
+
+
+def infeasibility(problem, q):
+    """The worst breach of a user's constraint, as a share of what its power could put there."""
+    matrices, bounds = zip(*limit_matrices(problem), strict=True)
+    excess = np.einsum("jab,ba->j", matrices, q).real - bounds
+    own = block_diag(*(np.ones((law.n_tx,) * 2) for law in problem.channels))
+    powers = np.repeat(problem.user_powers, [law.n_tx for law in problem.channels])
+    root = np.sqrt(np.outer(powers, powers))
+    reach = np.linalg.norm(np.multiply(matrices, root), 2, axis=(1, 2)) + 1e-300
+    if not problem.limits:  # then all of the power must be used
+        excess = np.abs(excess)
+    negative = -np.linalg.eigvalsh(q / root)[0]
+    return max((excess / reach).max(), negative, np.abs(q / root * (1 - own)).max())
 
 
 def hard_law(rng, n_rx, n_tx):

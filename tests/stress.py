@@ -1,9 +1,10 @@
-"""Solve many random hard channels with `newton`: python tests/stress.py [COUNT] [SEED]."""
+"""Solve many random hard problems with `newton`: python tests/stress.py [COUNT] [SEED]."""
 
 import sys
 
 import numpy as np
 from helpers import edge_problem, hard_clustered_problem, hard_full_problem, hard_problem
+from links import hard_link, infeasibility
 
 import rician_opt as ro
 
@@ -14,7 +15,7 @@ def fault(problem, result):
     allowed = max(1e-8 * min(result.objective, 1), result.rounding_floor)
     if not result.converged:
         return f"{result.status} with gap {result.gap:.2g}"
-    if abs(np.trace(q).real - 1) > 1e-12 or np.linalg.eigvalsh(q)[0] < -1e-12:
+    if infeasibility(problem, q) > 1e-12:
         return "infeasible"
     # A second evaluation has its own rounding error.
     if not (gap := ro.optimality_gap(problem, q)) <= allowed + result.rounding_floor + 1e-12:
@@ -48,6 +49,7 @@ def main(count=20_000, seed=0):
         sweep("clustered", hard_clustered_problem, count // 4, seed),
         sweep("edge", edge_problem, count // 10, seed),
         sweep("full-covariance", hard_full_problem, count // 10, seed),
+        sweep("limited, interfered and shared", hard_link, count // 4, seed),
     ]
     return int(any(failures))
 

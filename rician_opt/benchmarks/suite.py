@@ -15,11 +15,14 @@ from rician_opt.benchmarks.workloads import (
     assorted,
     clustered,
     from_raw,
+    known,
     random_hermitian,
     standard,
+    uplink_from_raw,
+    users,
 )
 from rician_opt.builders.cdl import cdl_channel
-from rician_opt.channels import ClusteredChannel, RicianChannel, SampledChannel
+from rician_opt.channels import ClusteredChannel, KnownChannel, RicianChannel, SampledChannel
 from rician_opt.errors import unknown
 from rician_opt.feasible.total import TotalPower
 from rician_opt.objectives.ergodic import ergodic_rate
@@ -103,6 +106,22 @@ def _clusters(budget: float) -> Iterator[Row]:
     yield _compare("240 clusters, 4 rx, 64 tx", many, "24 clusters", few, "the time", 12, budget)
 
 
+def _limits(budget: float) -> Iterator[Row]:
+    total = partial(from_raw, standard(64, 64))
+    ours = partial(total, antenna_power=1 / 64)
+    yield _compare("Antenna limits, 64×64", ours, "total power", total, "the time", 15, budget)
+    for snr_db in (-10, 10):
+        ours = partial(from_raw, (known(32),), snr_db, law=KnownChannel, antenna_power=1 / 32)
+        rival = partial(ours, optimizer=make_optimizer("pham"))
+        work = f"Antenna limits, known 32×32, {snr_db} dB"
+        yield _compare(work, ours, "pham", rival, "the time", 1, budget)
+
+
+def _users(budget: float) -> Iterator[Row]:
+    few, many = (partial(uplink_from_raw, users(count)) for count in (16, 160))
+    yield _compare("160 users of 2 tx, 64 rx", many, "16 users", few, "the time", 15, budget)
+
+
 def _saa(budget: float) -> Iterator[Row]:
     def on(samples: np.ndarray, name: str) -> Result:
         return solve(Problem(SampledChannel(samples), SNR_DB), make_optimizer(name, tolerance=1e-4))
@@ -152,6 +171,8 @@ BENCHMARKS: dict[str, Callable[[float], Iterator[Row]]] = {
     "batch": _batch,
     "sweep": _sweep,
     "clusters": _clusters,
+    "limits": _limits,
+    "users": _users,
     "saa": _saa,
     "paper": _paper,
     "cores": _cores,

@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 from rician_opt.builders.kronecker import paper_channel, rank_one_line_of_sight
 from rician_opt.builders.scattering import local_scattering_correlation
 from rician_opt.channels import Channel, RicianChannel
+from rician_opt.feasible.limits import AntennaLimit
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import adjoint
 from rician_opt.optimizers.base import Optimizer
 from rician_opt.optimizers.registry import solve
 from rician_opt.optimizers.result import Result
 from rician_opt.problems.problem import Problem
+from rician_opt.problems.uplink import UplinkProblem
 
 Raw: TypeAlias = tuple[Array, Array, Array]
 SNR_DB = 10.0
@@ -52,15 +54,37 @@ def clustered(n_clusters: int) -> Raw:
     return rank_one_line_of_sight(4, 64, 0.4, 1.1) / np.sqrt(2), rx_corr, tx_corr
 
 
+def known(n: int) -> Array:
+    """One draw of an i.i.d. Rayleigh channel."""
+    return np.random.default_rng(0).standard_normal((n, n, 2)).view(complex)[..., 0] / np.sqrt(2)
+
+
+def users(count: int) -> list[Raw]:
+    """Each of 2 antennas, on 64 rx, with K = 1, and a cluster 10° wide at a random azimuth."""
+    rng = np.random.default_rng(0)
+    arrival, departure = azimuths = rng.uniform(-60, 60, (2, count))
+    mean = rank_one_line_of_sight(64, 2, *(np.pi * np.sin(np.radians(azimuths)))) / np.sqrt(2)
+    rx_corr = local_scattering_correlation(64, arrival, 10) / 2
+    tx_corr = local_scattering_correlation(2, departure, 10, transmit=True)
+    return list(zip(mean, rx_corr, tx_corr, strict=True))
+
+
+def uplink_from_raw(raws: list[Raw]) -> Result:
+    problem = UplinkProblem([RicianChannel(*raw) for raw in raws], snr_db=SNR_DB)
+    return solve(problem, threads=1)
+
+
 def from_raw(
-    raw: Raw,
+    raw: tuple[Array, ...],
     snr_db: ArrayLike = SNR_DB,
     optimizer: Optimizer | None = None,
     threads: int = 1,
     law: Callable[..., Channel] = RicianChannel,
+    antenna_power: float | None = None,
 ) -> Result:
     """From raw arrays to a certified result, validation included."""
-    return solve(Problem(law(*raw), snr_db), optimizer, threads=threads)
+    limits = [] if antenna_power is None else [AntennaLimit(antenna_power)]
+    return solve(Problem(law(*raw), snr_db, limits=limits), optimizer, threads=threads)
 
 
 def random_hermitian(*shape: int) -> Array:

@@ -16,7 +16,8 @@ def bench(
     names: Annotated[
         list[str] | None,
         typer.Argument(
-            help="Any of small, large, batch, sweep, clusters, saa, paper, cores, memory; or all."
+            help="Any of small, large, batch, sweep, clusters, limits, users, saa, paper, cores, "
+            "memory; or all."
         ),
     ] = None,
     *,

@@ -42,7 +42,8 @@ def print_problem(problem: Problem, sources: Mapping[str, str]) -> None:
         print(f"... and {len(problem.interferers) - MAX_SENDERS} more interferers")
     if (noise := problem.noise_covariance) is not None:
         print(
-            f"Noise: coloured, mean variance {span(problem.noise_variance)}, eigenvalues {span(np.linalg.eigvalsh(noise))}"
+            f"Noise: coloured, mean variance {span(problem.noise_variance)}, "
+            f"eigenvalues {span(np.linalg.eigvalsh(noise))}"
         )
 
 

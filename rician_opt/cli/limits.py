@@ -39,9 +39,8 @@ def cells(result: Result, figures: Mapping[str, Any], at: tuple[int, ...]) -> di
     if result.users:
         row["Rate per user"] = _some([f"{rate:.4f}" for rate in result.user_rates[at]], "users")
     if "binding" in figures:
-        row["Power per antenna"] = _some(
-            [f"{p:.3g}" for p in result.antenna_powers[at]], "antennas"
-        )
+        powers = [f"{power:.3g}" for power in result.antenna_powers[at]]
+        row["Power per antenna"] = _some(powers, "antennas")
         row["Binding"] = _binding(result.limit_names, figures["binding"][at])
     return row
 
@@ -95,8 +94,8 @@ def _binding(names: Sequence[str], binds: Sequence[bool]) -> str:
     for name in (name for name, bound in zip(names, binds, strict=True) if bound):
         kind, _, last = name.rpartition(" ")
         numbers.setdefault(kind if last.isdigit() else name, []).extend([last] * last.isdigit())
-    kinds = [
-        f"{kind} {', '.join(own) if len(own) <= SHOWN_IN_A_ROW else f'({len(own)} of them)'}".strip()
-        for kind, own in numbers.items()
-    ]
+    kinds = []
+    for kind, own in numbers.items():
+        which = ", ".join(own) if len(own) <= SHOWN_IN_A_ROW else f"({len(own)} of them)"
+        kinds.append(f"{kind} {which}".strip())
     return "; ".join(kinds[:4]) + f"; ... ({sum(binds)} in all)" * (len(kinds) > 4) or "none"

@@ -28,7 +28,8 @@ def print_solution(problem: Problem, result: Result, figures: Mapping[str, Any])
     if result.objective_kind == "approximant" and all(fixed):
         objective = "Ī, which is the exact rate since nothing fades"
     if result.users:
-        objective += f", summed over the users{' with their weights' * bool(np.any(figures['weights'] != 1))}"
+        weighted = bool(np.any(figures["weights"] != 1))
+        objective += ", summed over the users" + " with their weights" * weighted
     print(f"Objective: {objective}")
     if "held_out" in figures:
         kept = figures["held_out"]

@@ -131,10 +131,8 @@ def optimality(problem: Problem, at: Evaluation, tolerance: float) -> Iterator[C
     Under a total power alone, D is ν I with ν = tr(∇ Q) / power.
     """
     assert at.multipliers is not None
-    q, (cost, unused) = (
-        at.covariance,
-        problem.feasible.cost(at.gradient, at.covariance, at.multipliers),
-    )
+    q = at.covariance
+    cost, unused = problem.feasible.cost(at.gradient, q, at.multipliers)
     shortfalls, directions = np.linalg.eigh(cost - at.gradient)
     steepest = np.linalg.eigvalsh([at.gradient, cost]).max()
     # Turning Q's range by ε moves this residual by ε but the rate by only ε², hence the root.

@@ -30,9 +30,8 @@ def certify(block: Block, gradient: Array, covariance: Array) -> tuple[float, Ar
     if not np.isfinite(earned) or not slope.any():
         return earned, np.zeros(constraints.size)
     unround = np.linalg.inv(block.round)
-    best = _covering(
-        constraints, slope, _fitted(constraints, slope, unround @ covariance @ adjoint(unround))
-    )
+    fitted = _fitted(constraints, slope, unround @ covariance @ adjoint(unround))
+    best = _covering(constraints, slope, fitted)
     if best.sum() - earned > SMALL_GAP * min(earned, 1):
 
         def model(roots: Sequence[Array]) -> tuple[list[Array], list[Array]]:
@@ -53,7 +52,7 @@ def _fitted(constraints: Constraints, gradient: Array, q: Array) -> Array:
     """The prices that best meet (∇ - D) Q = 0 and complementary slackness, by least squares."""
     normal = constraints.overlaps(q).copy()
     slacks = np.maximum(1 - constraints.loads(q), 0)
-    # A price on a slack limit adds price × slack to the gap, which settles near ties between limits.
+    # A price on a slack limit adds price × slack to the gap, which settles near ties.
     pull = constraints.loads(gradient @ q) - slacks * inner(gradient, q) / constraints.size**2
     try:
         return least_nonnegative(plus_identity(normal, slacks**2), pull)

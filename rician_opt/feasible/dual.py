@@ -1,8 +1,8 @@
 """Newton's method on the prices of one transmitter's limits: quick, where it converges.
 
 At given prices, with D = Σ price_j C_j, the best Q takes one eigendecomposition. Its value is an
-upper bound, convex in the prices, and least where Q meets the limits. The method gives up where that
-function has a sharp crease, as it has at very low SNR, and `interior` then takes over.
+upper bound, convex in the prices, and least where Q meets the limits. The method gives up where
+that function has a sharp crease, as it has at very low SNR, and `interior` then takes over.
 """
 
 from collections.abc import Callable
@@ -143,7 +143,7 @@ def settle(
 
 
 def _stepped(prices: Array, step: Array) -> Array:
-    """A short step is taken in the water levels, 1 / price, in which the loads are nearly linear."""
+    """A short step is taken in the water levels, 1 / price, where the loads are nearly linear."""
     if (np.abs(step) <= prices / 2).all():
         return prices / (1 - step / (prices + 1e-300))
     return np.maximum(prices + step, 0)

@@ -1,4 +1,4 @@
-"""Waterfilling under limits: the Q that maximises Σ weight_t log det(I + M_t Q), and how it moves."""
+"""Waterfilling under limits: the Q with the most Σ weight_t log det(I + M_t Q), and its motion."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -57,7 +57,7 @@ class Filling(NamedTuple):
 
 
 class _Mark(NamedTuple):
-    """An iterate of the interior-point method, and the gradients that its problem had at the start."""
+    """An iterate of the interior-point method, and its problem's gradients at the start."""
 
     states: list[interior.State]
     gradients: list[Array]

@@ -87,7 +87,7 @@ def start(stacks: Sequence[Sequence[Block]], model: Model) -> list[State]:
 
 
 def path(states: list[State], model: Model, depth: float) -> Iterator[Point]:
-    """Iterates until each transmitter's μ is `depth` of its unit, so a weak one goes on for longest.
+    """Iterates until each transmitter's μ is `depth` of its unit, so a weak one goes on longest.
 
     The last lies on the path, as nearly as rounding allows.
     """

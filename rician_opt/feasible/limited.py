@@ -41,7 +41,8 @@ class Limited(FeasibleSet):
             raise InputError(
                 f"the bound of {rows[j].name}, {rows[j].bound:.3g}, is under {LEAST_SHARE:g} of "
                 f"the {self.reach[j]:.3g} that the power could put there, which double precision "
-                "cannot resolve. Check its units, lower the power, or give 0 to forbid the direction"
+                "cannot resolve. Check its units, lower the power, or give 0 to forbid the "
+                "direction"
             )
         self.forbidden = (self.bounds == 0)[self.owners]
         self.solved = self._needed()
@@ -73,9 +74,8 @@ class Limited(FeasibleSet):
         allowed = self.block.reduced(covariance)
         if trace(allowed) <= 1e-14 * trace(covariance):
             return self.centre()
-        return hermitian_part(
-            self.block.lifted(allowed / self.block.constraints.loads(allowed).max())
-        )
+        heaviest = self.block.constraints.loads(allowed).max()
+        return hermitian_part(self.block.lifted(allowed / heaviest))
 
     def repaired(self, covariance: Array) -> Array:
         allowed = self.block.lifted(self.block.reduced(covariance))
@@ -122,9 +122,8 @@ class Limited(FeasibleSet):
         """The limits with a positive bound that others do not plainly imply, narrowest first."""
         can_bind = (self.bounds > 0) & (self.bounds < self.reach)
         caps = np.full(self.n_tx, np.inf)  # the tightest on each antenna alone
-        lone = (np.count_nonzero(self.factors, axis=1) == 1) & (np.bincount(self.owners) == 1)[
-            self.owners
-        ]
+        rank_one = np.bincount(self.owners)[self.owners] == 1
+        lone = rank_one & (np.count_nonzero(self.factors, axis=1) == 1)
         owners, antennas = self.owners[lone], self.factors[lone].nonzero()[1]
         own = self.bounds[owners] / self.lengths[lone]
         order = np.argsort(np.where(owners > 0, own, np.inf), kind="stable")

@@ -46,7 +46,8 @@ class AntennaLimit(Limit):
         bounds = _bounds("the antenna limit", power)
         if np.squeeze(bounds).ndim > 1:
             raise InputError(
-                f"the antenna limit must be one number, or one per antenna, found shape {bounds.shape}"
+                "the antenna limit must be one number, or one per antenna, "
+                f"found shape {bounds.shape}"
             )
         self._set(power=bounds.ravel() if bounds.ndim else bounds)
 
@@ -60,9 +61,8 @@ class AntennaLimit(Limit):
         return [Row(f"antenna {i}", units[i : i + 1], bound) for i, bound in enumerate(bounds)]
 
     def __repr__(self) -> str:
-        return (
-            f"AntennaLimit({np.array2string(np.asarray(self.power), separator=', ', threshold=8)})"
-        )
+        shown = np.array2string(np.asarray(self.power), separator=", ", threshold=8)
+        return f"AntennaLimit({shown})"
 
 
 class LinearLimit(Limit):
@@ -89,9 +89,10 @@ class LinearLimit(Limit):
         seen = values > NULL * values[0]
         if most == 0 and (faint := np.count_nonzero(values[seen] < FAINT * values[0])):
             note(
-                f"a bound of zero forbids all {seen.sum()} directions that the limit's matrix sees, "
-                f"though {faint} of them are more than 40 dB below the strongest. If those are "
-                "only rounding, give the matrix with every digit, or a small bound in place of zero"
+                f"a bound of zero forbids all {seen.sum()} directions that the limit's matrix "
+                f"sees, though {faint} of them are more than 40 dB below the strongest. If those "
+                "are only rounding, give the matrix with every digit, or a small bound in place "
+                "of zero"
             )
         factor = adjoint(vectors[:, seen] * np.sqrt(values[seen])).astype(complex, order="C")
         self._set(matrix=checked, bound=most.item(), _factor=factor)

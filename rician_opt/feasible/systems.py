@@ -40,7 +40,7 @@ def damped_solve(matrix: Array, vector: Array) -> Array:
 
 
 def damped_cholesky(matrix: Array, damping: float = DAMPING) -> Array:
-    """The factor of a matrix that is semidefinite but for rounding, with its diagonal raised a little."""
+    """The factor of a matrix that is semidefinite but for rounding, with its diagonal raised."""
     try:
         return np.linalg.cholesky(plus_identity(matrix.copy(), damping * np.abs(diagonal(matrix))))
     except np.linalg.LinAlgError:

@@ -89,9 +89,8 @@ class TotalPower(FeasibleSet):
     def certify(self, gradient: Array, covariance: Array) -> tuple[Array, Array]:
         """power λmax(∇) - tr(∇ Q), the steepest Gateaux derivative itself."""
         steepest = np.linalg.eigvalsh(gradient)[..., -1:]
-        return np.maximum(
-            self.power * steepest[..., 0] - inner(gradient, covariance), 0.0
-        ), steepest
+        gap = self.power * steepest[..., 0] - inner(gradient, covariance)
+        return np.maximum(gap, 0.0), steepest
 
     def cost(self, gradient: Array, covariance: Array, multipliers: Array) -> tuple[Array, float]:
         """With the streams' mean marginal rate as the multiplier, which fits them best."""

@@ -26,9 +26,8 @@ def take_entries(
         found["noise_covariance"] = name
     for name, value in variables.items():
         *tables, key = name.lower().split(".")
-        if family == "toml" and (
-            single := {"limit", "interferer"} & {t.removesuffix("s") for t in tables}
-        ):
+        single = {"limit", "interferer"} & {table.removesuffix("s") for table in tables}
+        if family == "toml" and single:
             raise InputError(f"head each {min(single)} with two brackets, as [[{min(single)}s]]")
         if key not in KEYS or key == "noise_covariance":
             continue

@@ -1,4 +1,4 @@
-"""A whole problem from named entries: transmitters with their limits, and what the receiver hears."""
+"""A whole problem from named entries: transmitters, their limits, and what the receiver hears."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -24,6 +24,8 @@ from rician_opt.problems.uplink import UplinkProblem
 
 USER_KEYS = ("power", "antenna_power", "limits", "count")
 INTERFERER_KEYS = ("power", "covariance", "count")
+# With none of these, an interferer's channel takes its number of receive antennas from the link.
+SET_THE_RECEIVER = {"n", "n_rx", "file", "mean", "law", "simulator", "terminal"}
 MAX_COUNT = 4096
 
 
@@ -60,9 +62,8 @@ class Link(NamedTuple):
         noise |= {"noise_covariance": self.noise_covariance, "interferers": []}
         for number, other in enumerate(self.interferers):
             with _within(f"interferer {number}"):
-                noise["interferers"].append(
-                    Interferer(other.law, 1.0 if other.power is None else other.power)
-                )
+                sent = 1.0 if other.power is None else other.power
+                noise["interferers"].append(Interferer(other.law, sent))
         if not self.is_uplink:
             return Problem(self.users[0].law, power=power, limits=self.users[0].limits, **noise)
         return UplinkProblem(
@@ -99,10 +100,8 @@ class LinkReader:
         users: list[Sender] = []
         for table in self._tables(entries, "users", USER_KEYS):
             with _within(f"user {len(users)}"):
-                described = overridden(
-                    shared, {k: v for k, v in table.items() if k not in USER_KEYS}
-                )
-                law, stated = self.open_law(described, len(users))
+                described = {k: v for k, v in table.items() if k not in USER_KEYS}
+                law, stated = self.open_law(overridden(shared, described), len(users))
                 own = {"antenna_power": entries.get("antenna_power"), **table}
                 limits = self._limits(own) + self._limits({"limits": entries.get("limits", [])})
                 power = table.get("power", stated)
@@ -117,30 +116,14 @@ class LinkReader:
                 if table.keys() >= {"power", "covariance"}:
                     raise InputError("give only one of power and covariance")
                 described = {k: v for k, v in table.items() if k not in INTERFERER_KEYS}
-                if not described.keys() & {
-                    "n",
-                    "n_rx",
-                    "file",
-                    "mean",
-                    "law",
-                    "simulator",
-                    "terminal",
-                }:
+                if not described.keys() & SET_THE_RECEIVER:
                     described["n_rx"] = n_rx
                 law, stated = self.open_law(described, len(link.users) + len(others))
-                power = (
-                    self._matrix("covariance", table["covariance"])
-                    if "covariance" in table
-                    else table.get("power", stated)
-                )
-                others.append(
-                    Sender(
-                        law,
-                        power
-                        if "covariance" in table or power is None
-                        else validation.number("power", power),
-                    )
-                )
+                if "covariance" in table:
+                    power: Any = self._matrix("covariance", table["covariance"])
+                elif (power := table.get("power", stated)) is not None:
+                    power = validation.number("power", power)
+                others.append(Sender(law, power))
         noise = entries.get("noise_covariance")
         covariance = None if noise is None else self._matrix("noise_covariance", noise)
         return link._replace(interferers=tuple(others), noise_covariance=covariance)
@@ -177,9 +160,8 @@ class LinkReader:
         return as_array(role, value if isinstance(value, Unreadable) else to_array(value))
 
     def _array(self, name: str, value: Any) -> Array:
-        if isinstance(
-            found := value if isinstance(value, Unreadable) else to_array(value), Unreadable
-        ):
+        found = value if isinstance(value, Unreadable) else to_array(value)
+        if isinstance(found, Unreadable):
             raise InputError(f"{name} is {found}")
         return found
 
@@ -188,11 +170,8 @@ def listed(entries: Mapping[str, Any], key: str) -> list[Mapping[str, Any]]:
     found = entries.get(key, [])
     if isinstance(found, np.ndarray) and not found.size:
         found = []
-    if (
-        not isinstance(found, list | tuple)
-        or not all(isinstance(t, Mapping) for t in found)
-        or (key == "users" and key in entries and not found)
-    ):
+    are_tables = isinstance(found, list | tuple) and all(isinstance(t, Mapping) for t in found)
+    if not are_tables or (key == "users" and key in entries and not found):
         raise InputError(f"{key} must be a list of tables, each headed [[{key}]]")
     return list(found)
 

@@ -50,10 +50,8 @@ def open_problem(request: Request, flags: Mapping[str, Any]) -> Opened:
     folder = Path(request.path or "").parent
     reader = LinkReader(folder, open_law, max_gib=request.max_gib, names=request.names)
     given = entries | {key: flags[key] for key in flags.keys() - {*PROBLEM_SETTINGS}}
-    is_uplink, named = (
-        "users" in given,
-        partial(about, request.path) if request.path and entries else nullcontext,
-    )
+    is_uplink = "users" in given
+    named = partial(about, request.path) if request.path and entries else nullcontext
     if is_uplink:
         with named():
             (settings, shared), sources = _shared(request, contents), dict[str, str]()

@@ -55,8 +55,9 @@ class Request:
             )
         if entries:
             note(
-                f"only the channel of {self.path} is read here, and not its {' and '.join(entries)}. "
-                "Give that with the rest of the problem, or open the file with load_problem()"
+                f"only the channel of {self.path} is read here, and not its "
+                f"{' and '.join(entries)}. Give that with the rest of the problem, or open the "
+                "file with load_problem()"
             )
         return self.channel_in(contents)
 

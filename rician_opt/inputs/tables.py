@@ -1,4 +1,4 @@
-"""A channel from a table of keys, as a study gives one, or a scenario for a user or an interferer."""
+"""A channel from a table of keys: a study's, or a scenario's for a user or an interferer."""
 
 import math
 from collections.abc import Mapping

@@ -26,8 +26,9 @@ class Evaluation:
     under `rounding_floor` cannot be told from zero. `delta` and `delta_tilde` are NaN except for Ī
     of a Kronecker law. `multipliers` are those that show the gap.
 
-    `gain` is the matrix M that makes the gradient that of log2 det(I + M Q). A weighted sum of rates
-    stacks one for each of the problem's `terms`. A sample average under a total power has none.
+    `gain` is the matrix M that makes the gradient that of log2 det(I + M Q). A weighted sum of
+    rates stacks one for each of the problem's `terms`. A sample average under a total power has
+    none.
     """
 
     covariance: Array

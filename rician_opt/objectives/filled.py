@@ -1,4 +1,4 @@
-"""The two scalar equations with Q the best that the limits allow at M. Their root is the optimum."""
+"""The two scalar equations with Q the best that limits allow at M. Their root is the optimum."""
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class UnderLimits:
         f = self.precoder(reduced, trial)
         assert self.filling is not None
         held, precoded = at_identity(reduced.precoded(f), point)
-        # To the derivatives at a fixed Q, add what Q's own response to the gradient's change brings.
+        # To the derivatives at a fixed Q, add Q's own response to the gradient's change.
         e = np.linalg.inv(plus_identity(trial.gain @ f @ adjoint(f)))
         seen = trial.damped @ adjoint(e)
         t = hermitian_part(e @ reduced.tx_corr @ adjoint(e)) / reduced.power

@@ -146,11 +146,12 @@ class _Level(_Side):
         self.root, self.own_nats = _damped(self.f, self.n)
         self.d, self.heard = self.root @ adjoint(self.root), self.los @ self.root
         self.whitener, y = _whitened(self.point[1], self.heard)
-        self.psi = self.spread(self.root @ plus_identity(-adjoint(y) @ y) @ adjoint(self.root))
+        errors = _errors(y, self.whitener @ np.linalg.inv(self.point[1]))
+        self.psi = self.spread(self.root @ errors @ adjoint(self.root))
         s = plus_identity(self.psi.copy())
         wanted = np.array([s + _summed(self.heard, self.heard), s])
         self.residual, self.image = step_between(self.point, wanted)
-        # With Y = whitener^H whitener in the place of Z: E = (I + N Q)^-1, and A E^H and A D whitened.
+        # With whitener^H whitener in the place of Z: E = (I + N Q)^-1, and A E^H and A D whitened.
         self.e = np.linalg.inv(plus_identity(self.n @ self.f @ adjoint(self.f)))
         self.u, self.v = self.whitener @ self.los @ adjoint(self.e), y @ adjoint(self.root)
 
@@ -185,7 +186,7 @@ class _Level(_Side):
 
 
 class Equations:
-    """The equations at one point, for stacked precoders, or with none for the best Q at that point."""
+    """The equations at one point, for stacked precoders, or with none for the best Q there."""
 
     def __init__(
         self, shared: Shared, point: Array, precoder: Array | None, near: Filling | None
@@ -214,19 +215,17 @@ class Equations:
         return np.array([level.follow(dq) for level in self.levels])
 
     def noise(self) -> float:
-        """How large a residual rounding alone can leave. A best Q has more error than a given one."""
+        """The residual that rounding alone can leave. A best Q has more error than a given one."""
         powers, laws = inner(self.precoder, self.precoder), self.shared.laws
         gain = sum(p * x.entry_power * x.n_rx * x.n_tx for p, x in zip(powers, laws, strict=True))
-        return (1024 if self.filling else 64) * EPS * self.shared.snr * gain + 1e-9 * bool(
-            self.filling
-        )
+        rounding = EPS * self.shared.snr * gain
+        return 1024 * rounding + 1e-9 if self.filling else 64 * rounding
 
     def solution(self) -> tuple[float, list[Array]]:
         """The weighted sum of Ī, interferers included, and its gradient for each user."""
         values, gradients = zip(*(level.solution() for level in self.levels), strict=True)
-        return float(np.dot([t.weight for t in self.shared.terms], values)), self._weighted(
-            gradients
-        )
+        weights = [term.weight for term in self.shared.terms]
+        return float(np.dot(weights, values)), self._weighted(gradients)
 
     def gains(self) -> Array:
         return np.array([level.gain(level.image[1]).matrix() for level in self.levels])
@@ -250,6 +249,19 @@ def _whitened(s_whitener: Array, heard: Array) -> tuple[Array, Array]:
     count, n_rx, width = heard.shape
     whitener, rows = whiten_rows(adjoint(s_whitener @ heard).reshape(-1, n_rx))
     return whitener @ s_whitener, adjoint(rows.reshape(count, width, n_rx))
+
+
+def _errors(y: Array, noise: Array) -> Array:
+    """Each E_k = I - y_k^H y_k, where Σ y_k y_k^H + noise noise^H = I.
+
+    For a user who is heard clearly, that difference cancels. But E_k is also E_k² plus what leaks
+    into y_k from the noise and the others, and those terms are all positive.
+    """
+    errors = plus_identity(-adjoint(y) @ y)
+    for k in np.flatnonzero(inner(y, y) > 0.99):
+        leak = adjoint(y[k]) @ np.hstack([noise, *y[:k], *y[k + 1 :]])
+        errors[k] = errors[k] @ errors[k] + leak @ adjoint(leak)
+    return errors
 
 
 def _summed(left: Array, right: Array) -> Array:

@@ -70,7 +70,7 @@ class _Projected:
         self.feasible, self.length = problem.feasible, _natural_length(start)
 
     def targets(self, past: Sequence[Evaluation]) -> tuple[Array, Array]:
-        """What each iterate aims at, in a form that can be mixed, and the Q that this stands for."""
+        """What each iterate aims at, in a form that can be mixed, and the Q that it stands for."""
         length = _natural_length(past[-1])
         aims = np.array([each.covariance + length * each.gradient for each in past])
         return aims, self.land(aims)

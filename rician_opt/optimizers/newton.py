@@ -112,10 +112,9 @@ class _Search:
 def _limited_proposals(objective: KroneckerApproximant, tolerance: float) -> Iterator[Proposal]:
     reduced, feasible = objective.reduced, objective.problem.feasible
     (block,), system = feasible.blocks, UnderLimits(feasible.blocks)
-    # The first guess takes equal power on all of its columns, so give it those that the limits allow.
-    point = reduced.precoded(
-        block.basis @ block.inside() * np.sqrt(len(block.round) / reduced.power)
-    ).start()
+    # The first guess takes equal power on all its columns, so give it those that limits allow.
+    allowed = block.basis @ block.inside() * np.sqrt(len(block.round) / reduced.power)
+    point = reduced.precoded(allowed).start()
 
     def evaluate(root: Array, accuracy: float, _: Mask) -> Evaluation:
         precoder = system.precoder(reduced, reduced.at(root), accuracy)
@@ -130,9 +129,8 @@ def _limited_proposals(objective: KroneckerApproximant, tolerance: float) -> Ite
         for latest in newton_rounds(system, reduced, point, accuracy):
             point, trial = latest.point + latest.step, latest.working
             value = (log_det_1p(trial.gain) + reduced.offset(trial)) / LN2
-            scalars = reduced.paper_scalars(
-                trial.u, trial.y, latest.linearization.response, feasible.n_tx
-            )
+            response = latest.linearization.response
+            scalars = reduced.paper_scalars(trial.u, trial.y, response, feasible.n_tx)
             yield Proposal(0, latest.done, (value, *scalars), partial(evaluate, point, ACCURACY))
 
 
@@ -157,7 +155,7 @@ def _joint_proposals(objective: JointApproximant) -> Iterator[Proposal]:
 def _matrix_proposals(
     system: krylov.System, nats: Callable[[Any], float], score: Callable[[Any], Evaluation]
 ) -> Iterator[Proposal]:
-    """`nats` estimates the objective from the equations at a point, and `score` certifies their Q."""
+    """`nats` estimates the objective from a point's equations, and `score` certifies their Q."""
     at_floor = False
 
     def evaluate(_: Mask) -> Evaluation:

@@ -82,7 +82,7 @@ class History(Immutable, Sequence[Record]):
 
 
 class Users(Immutable):
-    """How an uplink's result divides. The rates cost an evaluation each, so they wait to be asked."""
+    """How an uplink's result divides. Each rate costs an evaluation, so it waits to be asked."""
 
     sizes: tuple[int, ...]
     decoding_order: tuple[int, ...]
@@ -172,10 +172,10 @@ class Result:
 
     @property
     def user_rates(self) -> Array:
-        """Each user's rate in `decoding_order`, along a last axis, of the kind that `objective` is."""
+        """Each user's rate under `decoding_order`, on a last axis, of the kind of `objective`."""
         return self.users.rates if self.users else np.asarray(self.objective)[..., None]
 
     @property
     def decoding_order(self) -> tuple[int, ...]:
-        """The users from the first decoded, who hears all the others, to the last, who hears none."""
+        """The users from the first decoded, against all the others, to the last, against none."""
         return self.users.decoding_order if self.users else (0,)

@@ -52,7 +52,7 @@ class Interferer(Immutable):
 
 
 class Noise(Immutable):
-    """Thermal noise of a mean `variance` per antenna, white or with a `covariance`; and interferers."""
+    """Thermal noise of mean `variance` per antenna, white or with a `covariance`; interferers."""
 
     variance: Batched
     covariance: Array | None
@@ -64,7 +64,7 @@ class Noise(Immutable):
         self._set(variance=variance, covariance=covariance, interferers=interferers)
 
     def whitened(self, laws: Sequence[Channel]) -> Channel:
-        """The law that gives the same rates as `laws` side by side, in white noise of `variance`."""
+        """The law with the rates of `laws` side by side, but in white noise of `variance`."""
         signal = side_by_side([self.filtered(law) for law in laws])
         if not self.interferers:
             return signal
@@ -137,7 +137,8 @@ def checked_interferers(interferers: object, n_rx: int) -> tuple[Interferer, ...
     for number, each in enumerate(listed):
         if not isinstance(each, Interferer):
             raise InputError(
-                f"interferers must list Interferer(channel, covariance), found {type(each).__name__}"
+                "interferers must list Interferer(channel, covariance), "
+                f"found {type(each).__name__}"
             )
         if each.channel.n_rx != n_rx:
             raise InputError(

@@ -231,7 +231,7 @@ class Problem(Immutable):
         return self.with_channel(channel)._with(noise=self.noise.with_laws(change))
 
     def _on_sets(self, work: Callable[[FeasibleSet, Array], Array], matrices: Array) -> Array:
-        """`work` for each power and matrix. Only a set that is a total power takes a batch whole."""
+        """`work` for each power and matrix. Only a total power takes a batch whole."""
         self._check_size("the matrix", matrices)
         shape = validation.broadcast({"power": np.shape(self.power), "matrix": matrices.shape[:-2]})
         if not shape or (not self.limits and len(self.channels) == 1):
@@ -314,7 +314,8 @@ def _checked_power(power: ArrayLike, n_tx: int) -> Array:
     meant = "For a limit on each antenna, give limits=[AntennaLimit(...)]"
     budget = _or_else(power, "power", meant)
     note(
-        f"power has {n_tx} entries, so this is a batch of {n_tx} problems, each with one of those as its total. {meant}"
+        f"power has {n_tx} entries, so this is a batch of {n_tx} problems, each with one of those "
+        f"as its total. {meant}"
     )
     return budget
 
@@ -326,7 +327,8 @@ def _checked_variance(variance: ArrayLike, n_rx: int) -> Array:
     meant = "For coloured noise, give the matrix as noise_covariance"
     level = _or_else(variance, name, meant)
     note(
-        f"{name} is {n_rx}×{n_rx}, so this is a batch of {n_rx**2} problems, each with white noise. {meant}"
+        f"{name} is {n_rx}×{n_rx}, so this is a batch of {n_rx**2} problems, each with white "
+        f"noise. {meant}"
     )
     return level
 

@@ -129,6 +129,7 @@ def _checked_laws(channels: Sequence[Channel] | Channel) -> list[Channel]:
             "channels must list one law for each user, or be a batch with one axis; found "
             f"{channels!r:.80}"
         )
+    array = None
     for k, law in enumerate(channels):
         check_channel(law, f"the channel of user {k}")
         if law.n_rx != channels[0].n_rx:
@@ -136,13 +137,11 @@ def _checked_laws(channels: Sequence[Channel] | Channel) -> list[Channel]:
                 f"the users' receivers differ: user 0 reaches {channels[0].n_rx} receive antennas "
                 f"and user {k} reaches {law.n_rx}. Each channel is (n_rx, that user's antennas)"
             )
-        if (
-            law.rx_array
-            and law.rx_array != (first := next(c for c in channels if c.rx_array)).rx_array
-        ):
+        array = array or law.rx_array
+        if law.rx_array and law.rx_array != array:
             raise InputError(
                 f"the users' receivers differ: user {k} was built for the array {law.rx_array}, "
-                f"and an earlier one for {first.rx_array}"
+                f"and an earlier one for {array}"
             )
     validation.broadcast({f"user {k}": law.batch_shape for k, law in enumerate(channels)})
     return list(channels)

@@ -28,7 +28,7 @@ def plot_solution(
 ) -> None:
     """Further rows show the beam pattern of a known array, the limits, and the users' rates.
 
-    `regions` holds the boundary of two users' capacity region, for some flat positions of the batch.
+    `regions` holds the boundary of two users' capacity region, at some flat positions of a batch.
     """
     channel, more = problem.channel, list[Callable[[SubFigure], None]]()
     if result.users:

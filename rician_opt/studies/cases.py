@@ -89,7 +89,7 @@ def build_channel(settings: Mapping[str, Any], folder: Path, seed: int) -> Built
 
 
 def identify(link: Link) -> Any:
-    """What a link of `Built` laws holds. With nothing but a channel, it is that channel's identity."""
+    """What a link of `Built` laws holds. For a bare channel, it is that channel's identity."""
 
     def content(item: Any) -> Any:
         if isinstance(item, Built):
