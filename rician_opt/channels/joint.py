@@ -26,6 +26,24 @@ def users_of(law: Channel) -> tuple[Channel, ...]:
     return law.laws if isinstance(law, SideBySide) else (law,)
 
 
+def independent(laws: Sequence[Channel]) -> list[Channel]:
+    """The same laws, with each repeat of a set of samples, at any scale, started further on.
+
+    Paired in order, the repeats would fade as one.
+    """
+    repeats: dict[Any, list[tuple[int, SampledChannel]]] = {}
+    for k, law in enumerate(laws):
+        if own := law.measured:
+            head = own.samples[..., :4, :, :].ravel()
+            pattern = np.round(head / head[np.flatnonzero(head)[0]], 4) + 0
+            repeats.setdefault((own.samples.shape, pattern.tobytes()), []).append((k, own))
+    found = list(laws)
+    for same in repeats.values():
+        for turn, (k, own) in enumerate(same[1:], 1):
+            found[k] = own.holding(np.roll(own.samples, turn * own.n_samples // len(same), -3))
+    return found
+
+
 class SideBySide(Composite):
     """Sets of samples of one length are paired in order, as if captured together."""
 

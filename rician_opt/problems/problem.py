@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from rician_opt.channels import Channel
 from rician_opt.channels.base import check_channel
-from rician_opt.channels.joint import side_by_side
+from rician_opt.channels.joint import independent, side_by_side
 from rician_opt.errors import InputError, note
 from rician_opt.feasible.base import FeasibleSet
 from rician_opt.feasible.limited import Limited
@@ -99,6 +99,11 @@ class Problem(Immutable):
         elif variance is not None:
             level = _checked_variance(variance, self.n_rx)
         others = checked_interferers(interferers, self.n_rx)
+        if (n_users := len(self.channels)) > 1 or others:
+            laws = independent([*self.channels, *(each.channel for each in others)])
+            self._set(channel=side_by_side(laws[:n_users]))
+            pairs = zip(others, laws[n_users:], strict=True)
+            others = tuple(each._with(channel=law) for each, law in pairs)
         shapes = {"channel": self.channel.batch_shape, name: level.shape, "power": reference.shape}
         shapes |= {f"interferer {k}": each.batch_shape for k, each in enumerate(others)}
         self._set(batch_shape=validation.broadcast(shapes))

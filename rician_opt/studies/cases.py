@@ -95,7 +95,7 @@ def identify(link: Link) -> Any:
         if isinstance(item, Built):
             return item.identity
         if isinstance(item, Limit):
-            return content(list(vars(item).values())[:2])
+            return content([value for name, value in vars(item).items() if name[0] != "_"])
         if isinstance(item, list | tuple):
             return [content(part) for part in item]
         return (item.shape, _hashed(item)) if isinstance(item, np.ndarray) else item

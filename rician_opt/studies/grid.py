@@ -3,11 +3,13 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from rician_opt.errors import InputError, unknown
+from rician_opt.files.decoding import parse_number
 from rician_opt.inputs.link import listed
 
 MAX_POINTS = 200_000
@@ -32,12 +34,22 @@ def axes_of(settings: Mapping[str, Any]) -> list[str]:
     def depth(name: str) -> int:
         table, _, key = name.rpartition(".")
         own = settings.get(f"{table}.clustered" if table else "clustered")
-        clustered = (
-            own if own is not None or table.startswith("interferers") else settings.get("clustered")
-        )
+        inherits = own is None and table.startswith("users")
+        clustered = settings.get("clustered") if inherits else own
         return 3 if clustered is True and key in ("rx_corr", "tx_corr") else _DEPTH.get(key, 0)
 
-    return [name for name, value in settings.items() if _depth(value) > depth(name)]
+    return [
+        name
+        for name, value in settings.items()
+        if _depth(value) > depth(name) or (depth(name) > 1 and _lists_files(value))
+    ]
+
+
+def _lists_files(value: Any) -> bool:
+    """Whether it is a list with the name of a file in it, and so no row of a matrix."""
+    return isinstance(value, list | tuple) and any(
+        isinstance(item, str | Path) and parse_number(str(item)) is None for item in value
+    )
 
 
 def flattened(settings: Mapping[str, Any], lists: Sequence[str]) -> dict[str, Any]:
