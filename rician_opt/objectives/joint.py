@@ -180,8 +180,10 @@ class _Level(_Side):
         """Ī and each gradient. S - I is taken as Ψ(W), which rounding spares at low SNR."""
         seen = self.image[1] @ self.heard
         nats = self.own_nats.sum() + log_det_1p(_summed(seen, seen))
-        u = _whitened(self.image[1], self.heard)[0] @ self.los @ adjoint(self.e)
-        gradients = hermitian_part(self.e @ self.n + adjoint(u) @ u)
+        # Solved for, since products with E lose two digits of the gap at high SNR.
+        inside = plus_identity(self.n @ self.f @ adjoint(self.f))
+        u = np.linalg.solve(inside, adjoint(_whitened(self.image[1], self.heard)[0] @ self.los))
+        gradients = hermitian_part(np.linalg.solve(inside, self.n) + u @ adjoint(u))
         return nats + log_det_1p(self.psi) - inner(self.z, self.psi), gradients
 
 

@@ -102,9 +102,11 @@ class Noise(Immutable):
 
     @cached_property
     def _whitener(self) -> Array | None:
-        if self.covariance is None:
+        if (noise := self.covariance) is None:
             return None
-        values, vectors = np.linalg.eigh(self.covariance)
+        if noise.ndim == 2 and np.array_equal(noise, noise[0, 0] * np.eye(len(noise))):
+            return None  # so that white noise gives the same draws, however it was given
+        values, vectors = np.linalg.eigh(noise)
         return compose(vectors, np.sqrt(values.mean(axis=-1, keepdims=True) / values))
 
 
