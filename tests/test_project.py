@@ -49,7 +49,7 @@ def test_python_examples_run(page, clone):
     assert "ro" in names
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/channels.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/channels.md", "docs/limits.md"])
 def test_solve_and_verify_commands_run(page, cli, clone):
     lines = [line for block in blocks(ROOT / page, "sh") for line in block.splitlines()]
     commands = [

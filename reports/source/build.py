@@ -2,6 +2,7 @@
 
 import accuracy
 import cycles
+import limits
 import rates
 import times
 
@@ -9,5 +10,5 @@ from rician_opt.reports.style import styled
 
 if __name__ == "__main__":
     with styled():
-        for page in (times, rates, cycles, accuracy):
+        for page in (times, rates, cycles, accuracy, limits):
             page.build()
