@@ -213,6 +213,14 @@ def test_projection_is_the_nearest_feasible_matrix(seed):
     np.testing.assert_allclose(found, nearest, atol=1e-5 * problem.power)
 
 
+def test_a_limit_that_equals_the_total_but_for_rounding():
+    for power in np.linspace(0.1, 3, 30):
+        for weight in np.linspace(0.1, 1, 10):
+            limits = [ro.LinearLimit([[weight]], weight * power)]
+            problem = ro.Problem(ro.KnownChannel([[1]]), 0, power=power, limits=limits)
+            assert problem.equal_power()[0, 0] == pytest.approx(power)
+
+
 def test_equal_power_is_as_much_as_fits_where_it_is_allowed():
     problem = ro.Problem(CHANNEL, 5, power=2, limits=[ro.AntennaLimit([0.5, 0, 0.9])])
     np.testing.assert_allclose(problem.equal_power(), np.diag([0.5, 0, 0.5]), atol=1e-15)

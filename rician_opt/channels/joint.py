@@ -72,6 +72,9 @@ class SideBySide(Composite):
         kinds = list(dict.fromkeys(law.description for law in self.laws))
         return f"{len(self.laws)} users: {'; '.join(kinds[:3])}{'; ...' * (len(kinds) > 3)}"
 
+    def __repr__(self) -> str:
+        return f"<{len(self.laws)} users, {self._sizes()}>"
+
     def sampler(self) -> Sampler:
         return self.measured.sampler() if self.measured else _Together.of(self.laws)
 

@@ -131,7 +131,8 @@ class Limited(FeasibleSet):
         caps[antennas] = own[order[firsts]]
         can_bind[np.delete(owners, order[firsts])] = False
         # An antenna that may take all the power has no limit of its own, and needs the total.
-        can_bind[0] = caps.sum() > self.power * (1 + 1e-14) or caps.max() >= self.power
+        shares = caps / self.power
+        can_bind[0] = shares.sum() > 1 + 1e-14 or shares.max() > 1 - 1e-14
         return sorted(np.flatnonzero(can_bind).tolist(), key=lambda j: len(self.rows[j].factor) > 1)
 
     @cached_property

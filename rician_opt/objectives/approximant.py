@@ -1,5 +1,6 @@
 """The large-system approximant Ī, and V at fixed (κ, κ̃), as objectives."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -32,6 +33,8 @@ from rician_opt.problems.problem import Problem, Term, check_single
 
 # The last Newton step for (δ, δ̃). The error that it leaves is its square.
 ROOT_ACCURACY = 3e-8
+# A residual that serves for Ī alone, which is stationary at the root.
+VALUE_ACCURACY = 1e-5
 # Rounding moves M, and with it the gradient, by a few ε ‖M‖.
 FLOOR_FACTOR = 8 * EPS / LN2
 
@@ -124,6 +127,20 @@ class JointApproximant(Objective):
             gain=gains[0] if len(gains) == 1 else gains,
             multipliers=multipliers,
         )
+
+    def remaining_rates(self, covariance: Array, order: Sequence[int]) -> Iterator[float]:
+        """The sum rate of all the users, then as each in turn falls silent, down to the last one.
+
+        Each root is a good start for the next.
+        """
+        precoders, point = self.precoders(covariance), None
+        for gone in range(len(order)):
+            shared = self.shared._replace(terms=(Term(1.0, tuple(order[gone:])),))
+            for equations, found in krylov_rounds(shared, precoders, point):
+                if found := found or equations.size <= VALUE_ACCURACY:
+                    break
+            point, nats = equations.point, equations.solution()[0] - self.offset / self.weight
+            yield nats / LN2 if found else np.nan
 
 
 class Surrogate(Objective):

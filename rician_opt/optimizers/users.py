@@ -7,6 +7,7 @@ import numpy as np
 
 from rician_opt.numerics.batches import Array, gather
 from rician_opt.numerics.linalg import spans
+from rician_opt.objectives.approximant import JointApproximant
 from rician_opt.objectives.base import Objective
 from rician_opt.optimizers.result import Result, Users
 from rician_opt.problems.problem import Problem
@@ -20,15 +21,10 @@ def with_users(result: Result, problem: Problem, measure: Callable[[Problem], Ob
 
     def rates() -> Array:
         summed = problem.with_weights(None).without_limits()
-        each = [
-            _rates(
-                measure(summed.take(i)),
-                gather(result.covariance, 2, problem.batch_shape, i),
-                sizes,
-                order,
-            )
-            for i in range(problem.size)
-        ]
+        each = []
+        for i in range(problem.size):
+            q = gather(result.covariance, 2, problem.batch_shape, i)
+            each.append(_rates(measure(summed.take(i)), q, sizes, order))
         return np.reshape(each, (*problem.batch_shape, -1))
 
     return replace(result, users=Users(sizes, order, rates))
@@ -38,10 +34,13 @@ def _rates(
     sum_rate: Objective, covariance: Array, sizes: list[int], order: tuple[int, ...]
 ) -> Array:
     """A user's rate is what the sum rate loses when it is decoded and taken away."""
-    q, antennas, sums = covariance.copy(), spans(sizes), []
-    for user in order:
-        sums.append(float(sum_rate.evaluate(q).value))
-        q[antennas[user], antennas[user]] = 0
+    if isinstance(sum_rate, JointApproximant):
+        sums = list(sum_rate.remaining_rates(covariance, order))
+    else:
+        q, antennas, sums = covariance.copy(), spans(sizes), []
+        for user in order:
+            sums.append(float(sum_rate.evaluate(q).value))
+            q[antennas[user], antennas[user]] = 0
     rates = np.empty(len(order))
     rates[list(order)] = np.maximum(-np.diff(sums, append=0), 0)
     return rates

@@ -284,8 +284,8 @@ class Problem(Immutable):
         return self.power * self.whitened.entry_power * self.n_tx
 
     def __repr__(self) -> str:
-        counts = {"limits": len(self.limits), "interferers": len(self.interferers)}
-        more = "".join(f", {count} {name}" for name, count in counts.items() if count)
+        counts = {"limit": len(self.limits), "interferer": len(self.interferers)}
+        more = "".join(f", {n} {name}{'s' * (n > 1)}" for name, n in counts.items() if n)
         more += ", coloured noise" * (self.noise_covariance is not None)
         levels = (
             f"batch_shape={self.batch_shape}"
