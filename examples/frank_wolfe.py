@@ -17,6 +17,10 @@ class FrankWolfe(ro.Optimizer):
 
     tolerance: float = 0.05
 
+    def check(self, problem: ro.Problem) -> None:
+        if problem.limits or len(problem.channels) > 1:
+            raise ro.UnsupportedProblemError("FrankWolfe needs one user under a total power")
+
     def iterate(self, problem: ro.Problem, objective: ro.Objective) -> Iterator[ro.Evaluation]:
         q = problem.equal_power()
         for k in range(self.max_iterations):

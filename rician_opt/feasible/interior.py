@@ -100,9 +100,8 @@ def path(states: list[State], model: Model, depth: float) -> Iterator[Point]:
             for c, s in zip(seen, states, strict=True)
         ]
         excess = [g - c.priced(s.prices) for g, c, s in zip(gradients, seen, states, strict=True)]
-        residual = (
-            max(np.abs(e + s.idle()).max() for e, s in zip(excess, states, strict=True)) / top
-        )
+        misses = (np.abs(e + s.idle()).max() for e, s in zip(excess, states, strict=True))
+        residual = max(misses) / top
         unfinished = np.concatenate(
             [s.products()[s.level()[:, 0] > 2 * depth].ravel() for s in states]
         )

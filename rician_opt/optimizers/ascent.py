@@ -117,9 +117,8 @@ class _Waterfilled:
     def learn(self, direction: Array, before: Evaluation, after: Evaluation) -> None:
         """The share of a step at which the known channel's curvature equals that just met."""
         bend = LN2 * inner(direction, before.gradient - after.gradient)
-        slopes = (
-            np.linalg.solve(plus_identity(after.gains @ after.covariance), after.gains) @ direction
-        )
+        gradients = np.linalg.solve(plus_identity(after.gains @ after.covariance), after.gains)
+        slopes = gradients @ direction
         expected = np.dot(self.weights, inner(adjoint(slopes), slopes))
         self.length = float(np.clip(expected / bend, 1e-3, 1)) if bend > 0 else 1.0
 

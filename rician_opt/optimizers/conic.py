@@ -143,13 +143,8 @@ def solve_log_det(
         constraints += [x >> 0, *(load == 1 if block.exact else load <= 1 for load in loads)]
     if n == 1:  # the best is the one point on the boundary
         return ConicSolution(feasible.centre(), "optimal", 0.0)
-    x = (
-        parts[0]
-        if len(parts) == 1
-        else cp.bmat(
-            [[a if a is b else np.zeros((a.shape[0], b.shape[1])) for b in parts] for a in parts]
-        )
-    )
+    rows = [[a if a is b else np.zeros((a.shape[0], b.shape[1])) for b in parts] for a in parts]
+    x = parts[0] if len(parts) == 1 else cp.bmat(rows)
 
     terms, steepest = [], 1e-6 * sum(weights)
     for weight, gain in zip(weights, gains, strict=True):
