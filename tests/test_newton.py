@@ -103,6 +103,7 @@ def assert_batch_equals_loop(problem, **options):
 
 @settings(max_examples=15)
 @given(seeds)
+@pytest.mark.filterwarnings("ignore:power has 3 entries:rician_opt.InputWarning")
 def test_a_batch_equals_a_loop(seed):
     rng = np.random.default_rng(seed)
     parts = [random_channel(rng, 2, 3) for _ in range(3)]

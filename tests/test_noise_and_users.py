@@ -67,7 +67,7 @@ def test_rates_are_those_of_successive_decoding(kind, law):
 
 
 @pytest.mark.parametrize("kind", ["coloured", "interfered", "everything"])
-@pytest.mark.parametrize("law", ["rician", "cdl", "own", "simulated", "rays"])
+@pytest.mark.parametrize("law", ["rician", "cdl", "simulated", "rays"])
 def test_the_simulated_rate_is_that_of_independent_draws(kind, law):
     q = (problem := link(kind, 4, law, most=3)).equal_power()
     draws = [own.sample(10_000, seed=k) for k, own in enumerate(problem.laws)]

@@ -47,6 +47,16 @@ class Interferer(Immutable):
         self._set(channel=channel, batch_shape=validation.broadcast(shapes))
         self._set(covariance=semidefinite(name, given, quiet_below=1e-6))
 
+    def _on(self, channel: Channel) -> "Interferer":
+        return self._with(channel=channel)
+
+    def _taken(self, index: Index, shape: tuple[int, ...]) -> "Interferer":
+        return self._with(
+            channel=self.channel.take(index, shape),
+            covariance=gather(self.covariance, 2, shape, index),
+            batch_shape=np.shape(index) if self.batch_shape else (),
+        )
+
     def __repr__(self) -> str:
         return f"Interferer({self.channel!r}, power={np.mean(trace(self.covariance)):g})"
 
@@ -85,19 +95,12 @@ class Noise(Immutable):
         )
 
     def take(self, index: Index, shape: tuple[int, ...]) -> "Noise":
-        interferers = tuple(
-            each._with(
-                channel=each.channel.take(index, shape),
-                covariance=gather(each.covariance, 2, shape, index),
-                batch_shape=np.shape(index) if each.batch_shape else (),
-            )
-            for each in self.interferers
-        )
+        interferers = tuple(each._taken(index, shape) for each in self.interferers)
         covariance = None if self.covariance is None else gather(self.covariance, 2, shape, index)
         return Noise(gather(self.variance, 0, shape, index), covariance, interferers)
 
     def with_laws(self, change: Callable[[Channel], Channel]) -> "Noise":
-        changed = tuple(each._with(channel=change(each.channel)) for each in self.interferers)
+        changed = tuple(each._on(change(each.channel)) for each in self.interferers)
         return self._with(interferers=changed)
 
     @cached_property

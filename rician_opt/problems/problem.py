@@ -103,7 +103,7 @@ class Problem(Immutable):
             laws = independent([*self.channels, *(each.channel for each in others)])
             self._set(channel=side_by_side(laws[:n_users]))
             pairs = zip(others, laws[n_users:], strict=True)
-            others = tuple(each._with(channel=law) for each, law in pairs)
+            others = tuple(each._on(law) for each, law in pairs)
         shapes = {"channel": self.channel.batch_shape, name: level.shape, "power": reference.shape}
         shapes |= {f"interferer {k}": each.batch_shape for k, each in enumerate(others)}
         self._set(batch_shape=validation.broadcast(shapes))
@@ -233,7 +233,7 @@ class Problem(Immutable):
     def with_laws(self, change: Callable[[Channel], Channel]) -> Self:
         """The same for every law in it: each user's, and each interferer's."""
         channel = side_by_side([change(law) for law in self.channels])
-        return self.with_channel(channel)._with(noise=self.noise.with_laws(change))
+        return self._with(noise=self.noise.with_laws(change)).with_channel(channel)
 
     def _on_sets(self, work: Callable[[FeasibleSet, Array], Array], matrices: Array) -> Array:
         """`work` for each power and matrix. Only a total power takes a batch whole."""
