@@ -7,7 +7,7 @@ import pytest
 
 import rician_opt as ro
 from rician_opt.files.documents import parse_toml
-from rician_opt.inputs import kronecker, settings
+from rician_opt.inputs import entries, kronecker, link, settings
 from rician_opt.studies import cases, spec
 
 pytestmark = pytest.mark.filterwarnings("ignore::rician_opt.InputWarning")
@@ -60,3 +60,23 @@ def test_in_a_study(key, tmp_path):
             with contextlib.suppress(ro.InputError):
                 accepted += bool(spec.read_study(study).runs)
     assert accepted < 2 * len(JUNK) or key == "title"
+
+
+@pytest.mark.parametrize(
+    ("table", "key"),
+    [
+        *(("", key) for key in entries.KEYS),
+        *(("[[users]]\n", key) for key in (*link.USER_KEYS, "file", "n_tx")),
+        *(("[[interferers]]\nn_tx = 1\n", key) for key in link.INTERFERER_KEYS),
+        ("[[limits]]\nbound = 1\n", "matrix"),
+        ("[[limits]]\nmatrix = [[1, 0], [0, 2]]\n", "bound"),
+    ],
+)
+def test_around_the_channel(table, key, tmp_path):
+    accepted = 0
+    for value in JUNK:
+        noise = "" if key == "noise_covariance" else "snr_db = 0\n"
+        (tmp_path / "s.toml").write_text(f"{noise}n_rx = 1\nn_tx = 2\n{table}{key} = {value}")
+        with contextlib.suppress(ro.InputError):
+            accepted += bool(ro.load_problem(tmp_path / "s.toml").equal_power().any())
+    assert accepted <= 4

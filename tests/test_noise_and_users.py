@@ -147,6 +147,14 @@ def test_each_weighting_finds_the_point_that_it_prefers():
     assert points[0, 1] > 1  # a weight of zero still leaves its user what it can have
 
 
+@pytest.mark.parametrize("scale", [1e-15, 1e15])
+def test_only_the_weights_ratios_matter(scale):
+    problem = ro.UplinkProblem([A, B], snr_db=5, weights=[1, 0.5])
+    result = ro.solve(problem.with_weights(scale * problem.weights))
+    assert result.converged
+    np.testing.assert_allclose(result.user_rates, ro.solve(problem).user_rates, atol=1e-7)
+
+
 def test_a_users_multiplier_is_the_slope_in_its_power():
     def solved(power):
         return ro.solve(ro.UplinkProblem([A, B], noise_variance=0.2, power=power, weights=[1, 2]))
@@ -227,6 +235,7 @@ def test_a_batch_of_noises_and_interferers():
         (lambda: ro.UplinkProblem([], snr_db=5), "one law for each user"),
         (lambda: ro.UplinkProblem([A, B], snr_db=5, power=[1, 2, 3]), "each of the 2 users"),
         (lambda: ro.UplinkProblem([A, B], snr_db=5, weights=[0, 0]), "all zero"),
+        (lambda: ro.UplinkProblem([A, B], snr_db=5, weights=[1, 1e300]), "ratios"),
         (lambda: ro.UplinkProblem([A, B], snr_db=5, weights=[1, -1]), "negative"),
         (lambda: ro.UplinkProblem([A, B], snr_db=5, limits=[ro.AntennaLimit(1)] * 2), "two ways"),
         (

@@ -11,6 +11,8 @@ from helpers import ROOT, plain_rates
 import rician_opt as ro
 from rician_opt.studies.spec import read_study
 
+pytestmark = pytest.mark.xdist_group("studies")  # which share their slow fixtures
+
 STUDY = """
 seed = 1
 optimizers = ["newton", { name = "saa", samples = 512 }, "isotropic", "mine:Mine"]

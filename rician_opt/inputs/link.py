@@ -177,7 +177,7 @@ def listed(entries: Mapping[str, Any], key: str) -> list[Mapping[str, Any]]:
 
 
 def checked_power(value: Any) -> float:
-    if np.size(value) > 1:
+    if validation.numeric("power", value).size > 1:
         raise InputError(
             "power must be one number. For a limit on each antenna, give antenna_power"
         )

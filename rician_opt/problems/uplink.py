@@ -160,6 +160,11 @@ def _checked_weights(weights: ArrayLike | None, count: int) -> Array:
     given = validation.non_negative("weights", 1.0 if weights is None else weights)
     if not given.any():
         raise InputError("weights are all zero; give at least one user a positive weight")
+    if not 1e-15 <= given.max() <= 1e15:
+        raise InputError(
+            f"the largest weight must be between 1e-15 and 1e15, found {given.max():g}. Only "
+            "their ratios matter, so divide them by it"
+        )
     return _per_user("weights", given, count)
 
 
