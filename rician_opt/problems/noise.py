@@ -73,6 +73,10 @@ class Noise(Immutable):
     ) -> None:
         self._set(variance=variance, covariance=covariance, interferers=interferers)
 
+    @property
+    def is_white(self) -> bool:
+        return self.covariance is None and not self.interferers
+
     def whitened(self, laws: Sequence[Channel]) -> Channel:
         """The law with the rates of `laws` side by side, but in white noise of `variance`."""
         signal = side_by_side([self.filtered(law) for law in laws])

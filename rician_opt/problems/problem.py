@@ -106,13 +106,15 @@ class Problem(Immutable):
             others = tuple(each._on(law) for each, law in pairs)
         shapes = {"channel": self.channel.batch_shape, name: level.shape, "power": reference.shape}
         shapes |= {f"interferer {k}": each.batch_shape for k, each in enumerate(others)}
-        self._set(batch_shape=validation.broadcast(shapes))
+        shape = validation.broadcast(shapes)
 
         decibels = level if name == "snr_db" else 10 * (np.log10(reference) - np.log10(level))
         _check_gain(self.channel, decibels, name)
         noise = reference / 10 ** (level / 10) if name == "snr_db" else level
-        self._set(snr_db=decibels, noise=Noise(noise, matrix, others))
-        if not self.is_plain and anywhere(self.total_gain > 10 ** (GAIN_RANGE_DB[1] / 10)):
+        self._set(batch_shape=shape, snr_db=decibels, noise=Noise(noise, matrix, others))
+        if n_users == 1 and self.noise.is_white:
+            return
+        if anywhere(self.total_gain > 10 ** (GAIN_RANGE_DB[1] / 10)):
             raise InputError(
                 f"what the receiver hears is {10 * np.log10(np.max(self.total_gain)):.0f} dB above "
                 f"its thermal noise, beyond the {GAIN_RANGE_DB[1]} dB that double precision "
@@ -150,7 +152,7 @@ class Problem(Immutable):
     @cached_property
     def whitened(self) -> Channel:
         """The law that gives this problem's rates in white noise of `noise_variance`."""
-        return self.noise.whitened(self.channels)
+        return self.channel if self.noise.is_white else self.noise.whitened(self.channels)
 
     @cached_property
     def feasible(self) -> FeasibleSet:
@@ -165,11 +167,6 @@ class Problem(Immutable):
     @property
     def term_weights(self) -> list[float]:
         return [term.weight for term in self.terms]
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether this is the paper's problem: one link, white noise and a total power."""
-        return self.whitened is self.channel and not self.limits
 
     @property
     def n_rx(self) -> int:

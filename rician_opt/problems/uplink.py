@@ -93,10 +93,6 @@ class UplinkProblem(Problem):
             for level, rise in zip(levels, np.diff(levels, prepend=0), strict=True)
         )
 
-    @property
-    def is_plain(self) -> bool:
-        return super().is_plain and self.terms == Problem.terms
-
     def with_weights(self, weights: ArrayLike | None) -> Self:
         """The same users, for another point of their capacity region."""
         return self._with(weights=_checked_weights(weights, len(self.channels)))
