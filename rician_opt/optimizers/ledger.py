@@ -43,6 +43,8 @@ class Ledger:
 
     def close(self, status: Status) -> None:
         """End whatever still runs, and credit those that only rounding kept from converging."""
+        if not np.count_nonzero(self.codes != CODES[Status.CONVERGED]):
+            return
         self.codes[self.codes == RUNNING] = CODES[status]
         failed = self.codes == CODES[Status.FAILED]
         short = (self.codes != CODES[Status.CONVERGED]) & ~failed
