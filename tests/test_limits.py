@@ -141,6 +141,18 @@ def test_a_bound_of_zero_is_the_channel_without_that_direction(seed):
     assert np.linalg.norm(result.covariance @ beam) < 1e-13
 
 
+@pytest.mark.parametrize("beam", [[1, 0], [0.6, 0.3 + 0.7j]], ids=["antenna", "direction"])
+@pytest.mark.parametrize("k_factor", [0, 1, np.inf])
+def test_limits_that_leave_only_what_is_not_heard(beam, k_factor):
+    seen = np.outer(np.conj(beam), beam)
+    channel = ro.normalized_channel(np.outer([1, 2j], beam), tx_corr=seen, k_factor=k_factor)
+    for interferers in ([], [ro.Interferer(CHANNEL, 1)]):
+        problem = ro.Problem(channel, 10, limits=[ro.LinearLimit(seen, 0)], interferers=interferers)
+        result = ro.solve(problem)
+        assert (result.converged, result.objective) == (True, pytest.approx(0, abs=1e-12))
+        assert "forbid every direction" in result.message
+
+
 def test_what_an_antenna_that_is_off_would_be_worth():
     def solved(h, bound):
         limits = [ro.AntennaLimit([1, bound])]

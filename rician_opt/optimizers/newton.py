@@ -10,7 +10,7 @@ import numpy as np
 
 from rician_opt.feasible.filling import ACCURACY
 from rician_opt.numerics.batches import Array, Index, Mask, anywhere, pick
-from rician_opt.numerics.linalg import LN2, adjoint, hermitian_part, log_det_1p
+from rician_opt.numerics.linalg import EPS, LN2, adjoint, hermitian_part, log_det_1p, trace
 from rician_opt.objectives import krylov
 from rician_opt.objectives.approximant import (
     GeneralApproximant,
@@ -25,7 +25,7 @@ from rician_opt.objectives.krylov import krylov_rounds
 from rician_opt.objectives.needs import joint_law
 from rician_opt.objectives.roots import Round, newton_rounds
 from rician_opt.objectives.waterfilled import at_waterfilling
-from rician_opt.optimizers.base import Optimizer, Proposal
+from rician_opt.optimizers.base import Notice, Optimizer, Proposal, Step
 from rician_opt.optimizers.continuation import stages
 from rician_opt.problems.problem import Problem
 
@@ -53,7 +53,11 @@ class NewtonWaterfilling(Optimizer):
         alone = problem.terms == Problem.terms and not problem.limits
         return alone and problem.whitened.kronecker is not None
 
-    def iterate(self, problem: Problem, objective: Objective) -> Iterator[Proposal]:
+    def iterate(self, problem: Problem, objective: Objective) -> Iterator[Step]:
+        if problem.limits and _is_unheard(problem):
+            yield Notice("The limits forbid every direction that reaches the receiver.")
+            yield problem.equal_power()
+            return
         if isinstance(objective, GeneralApproximant):
             yield from _general_proposals(objective)
             return
@@ -107,6 +111,16 @@ class _Search:
             return at
 
         return Proposal(index, latest.done, (value, *scalars), evaluate)
+
+
+def _is_unheard(problem: Problem) -> bool:
+    """Whether every feasible Q has rate zero, so that the equations would hold only rounding."""
+    for block, law in zip(problem.feasible.blocks, problem.channels, strict=True):
+        if len(block.round) == law.n_tx:  # nothing is forbidden
+            return False
+        if trace(block.reduced(gram := law.gram())) > 4 * EPS * trace(gram):
+            return False
+    return True
 
 
 def _limited_proposals(objective: KroneckerApproximant, tolerance: float) -> Iterator[Proposal]:
