@@ -20,9 +20,14 @@ def matrix(parts):
     return np.array(parts["real"]) + 1j * np.array(parts["imag"])
 
 
+def case_law(case):
+    if "known" in case:
+        return ro.KnownChannel(matrix(case["known"]))
+    return ro.RicianChannel(*(matrix(case[key]) for key in ("mean", "rx_corr", "tx_corr")))
+
+
 def case_problem(case):
-    channel = ro.RicianChannel(*(matrix(case[key]) for key in ("mean", "rx_corr", "tx_corr")))
-    return ro.Problem(channel, snr_db=case["snr_db"])
+    return ro.Problem(case_law(case), snr_db=case["snr_db"])
 
 
 def gaussian(rng, *shape):

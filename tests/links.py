@@ -9,12 +9,6 @@ from scipy.linalg import block_diag
 import rician_opt as ro
 
 
-def case_law(case):
-    if "known" in case:
-        return ro.KnownChannel(helpers.matrix(case["known"]))
-    return ro.RicianChannel(*(helpers.matrix(case[key]) for key in ("mean", "rx_corr", "tx_corr")))
-
-
 def some_limits(rng, n_tx, power=1.0):
     """Limits that are likely to bind: on the antennas, in a direction, or both."""
     antennas = ro.AntennaLimit(power * rng.uniform(0.5, 1.6, n_tx) / n_tx)

@@ -3,10 +3,10 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import cases, gaussian, hermitian, matrix, random_channel, semidefinite
+from helpers import case_law, cases, gaussian, hermitian, matrix, random_channel, semidefinite
 from hypothesis import given, settings
 from laws import GAUSSIAN, LAWS
-from links import KINDS, case_law, hard_link, infeasibility, limit_matrices, link, some_limits
+from links import KINDS, hard_link, infeasibility, limit_matrices, link, some_limits
 from scipy.linalg import block_diag
 from strategies import seeds
 from stress import fault

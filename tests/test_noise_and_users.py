@@ -2,10 +2,19 @@
 
 import numpy as np
 import pytest
-from helpers import cases, gaussian, hermitian, matrix, plain_rates, random_channel, semidefinite
+from helpers import (
+    case_law,
+    cases,
+    gaussian,
+    hermitian,
+    matrix,
+    plain_rates,
+    random_channel,
+    semidefinite,
+)
 from hypothesis import given, settings
 from laws import GAUSSIAN, LAWS
-from links import KINDS, case_law, coloured, link, some_limits
+from links import KINDS, coloured, link, some_limits
 from scipy.linalg import block_diag
 from strategies import seeds
 

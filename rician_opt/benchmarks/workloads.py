@@ -56,7 +56,7 @@ def clustered(n_clusters: int) -> Raw:
 
 def known(n: int) -> Array:
     """One draw of an i.i.d. Rayleigh channel."""
-    return np.random.default_rng(0).standard_normal((n, n, 2)).view(complex)[..., 0] / np.sqrt(2)
+    return _complex_normal(n, n) / np.sqrt(2)
 
 
 def users(count: int) -> list[Raw]:
@@ -88,5 +88,9 @@ def from_raw(
 
 
 def random_hermitian(*shape: int) -> Array:
-    a = np.random.default_rng(0).standard_normal((*shape, 2)).view(complex)[..., 0]
+    a = _complex_normal(*shape)
     return a @ adjoint(a)
+
+
+def _complex_normal(*shape: int) -> Array:
+    return np.random.default_rng(0).standard_normal((*shape, 2)).view(complex)[..., 0]

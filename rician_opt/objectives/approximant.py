@@ -136,9 +136,7 @@ class JointApproximant(Objective):
         precoders, point = self.precoders(covariance), None
         for gone in range(len(order)):
             shared = self.shared._replace(terms=(Term(1.0, tuple(order[gone:])),))
-            for equations, found in krylov_rounds(shared, precoders, point):
-                if found := found or equations.size <= VALUE_ACCURACY:
-                    break
+            equations, found = final_round(krylov_rounds(shared, precoders, point), VALUE_ACCURACY)
             point, nats = equations.point, equations.solution()[0] - self.offset / self.weight
             yield nats / LN2 if found else np.nan
 

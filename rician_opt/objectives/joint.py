@@ -146,20 +146,20 @@ class _Level(_Side):
         self.root, self.own_nats = _damped(self.f, self.n)
         self.d, self.heard = self.root @ adjoint(self.root), self.los @ self.root
         self.whitener, y = _whitened(self.point[1], self.heard)
-        errors = _errors(y, self.whitener @ np.linalg.inv(self.point[1]))
-        self.psi = self.spread(self.root @ errors @ adjoint(self.root))
+        self.noise = self.whitener @ np.linalg.inv(self.point[1])  # a factor of S, whitened
+        self.psi = self.spread(self.root @ _errors(y, self.noise) @ adjoint(self.root))
         s = plus_identity(self.psi.copy())
         wanted = np.array([s + _summed(self.heard, self.heard), s])
         self.residual, self.image = step_between(self.point, wanted)
         # With whitener^H whitener in the place of Z: E = (I + N Q)^-1, and A E^H and A D whitened.
-        self.e = np.linalg.inv(plus_identity(self.n @ self.f @ adjoint(self.f)))
+        self.inside = plus_identity(self.n @ self.f @ adjoint(self.f))
+        self.e = np.linalg.inv(self.inside)
         self.u, self.v = self.whitener @ self.los @ adjoint(self.e), y @ adjoint(self.root)
 
     def shift(self, step: Array) -> Array:
         """Take in a step of the point, and return how each user's gradient moves at a fixed Q."""
         self.dn = self.scattered(-adjoint(self.point[0]) @ step[0] @ self.point[0])
-        ratio = self.whitener @ np.linalg.inv(self.point[1])
-        self.ds = ratio @ step[1] @ adjoint(ratio)
+        self.ds = self.noise @ step[1] @ adjoint(self.noise)
         self.dx = self.ds - _summed(self.v @ self.dn, self.v)
         half = adjoint(self.u) @ (self.v @ self.dn @ adjoint(self.e) + 0.5 * self.dx @ self.u)
         return self.e @ self.dn @ adjoint(self.e) - half - adjoint(half)
@@ -180,10 +180,10 @@ class _Level(_Side):
         """Ī and each gradient. S - I is taken as Ψ(W), which rounding spares at low SNR."""
         seen = self.image[1] @ self.heard
         nats = self.own_nats.sum() + log_det_1p(_summed(seen, seen))
+        direct = _whitened(self.image[1], self.heard)[0] @ self.los
         # Solved for, since products with E lose two digits of the gap at high SNR.
-        inside = plus_identity(self.n @ self.f @ adjoint(self.f))
-        u = np.linalg.solve(inside, adjoint(_whitened(self.image[1], self.heard)[0] @ self.los))
-        gradients = hermitian_part(np.linalg.solve(inside, self.n) + u @ adjoint(u))
+        u = np.linalg.solve(self.inside, adjoint(direct))
+        gradients = hermitian_part(np.linalg.solve(self.inside, self.n) + u @ adjoint(u))
         return nats + log_det_1p(self.psi) - inner(self.z, self.psi), gradients
 
 

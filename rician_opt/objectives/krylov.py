@@ -50,11 +50,11 @@ def krylov_rounds(scaled: System, precoder: Array | None, start: Array | None) -
     yield _climb(scaled, precoder)
 
 
-def final_round(rounds: Iterator[Round]) -> Round:
-    """The first that is done, or else the last."""
+def final_round(rounds: Iterator[Round], accuracy: float = 0.0) -> Round:
+    """The first that is done or has a residual within `accuracy`, or else the last."""
     for latest in rounds:
-        if latest.done:
-            break
+        if latest.done or latest.equations.size <= accuracy:
+            return latest._replace(done=True)
     return latest
 
 
