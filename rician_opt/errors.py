@@ -5,6 +5,9 @@ import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any, TypeVar
+
+_Message = TypeVar("_Message", bound=Exception)
 
 
 class InputError(ValueError):
@@ -19,13 +22,30 @@ class InputWarning(UserWarning):
     """The input was accepted, but it was repaired or may not mean what was intended."""
 
 
-def note(message: str) -> None:
+def advising(message: _Message, **options: Any) -> _Message:
+    """An error or a note, marked with the options of `load` that its text recommends."""
+    vars(message)["advice"] = options
+    return message
+
+
+def advice_of(message: object) -> dict[str, Any]:
+    return dict(getattr(message, "advice", {}))
+
+
+def printable(text: str) -> str:
+    """With control characters spelled out, so that a user's text cannot drive a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def note(message: str, **advice: Any) -> None:
     """Warn about the input, at the line of the user's code that brought it."""
     package = str(Path(__file__).parent)
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith((package, "<string>")):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, InputWarning, stacklevel=level)
+    warnings.warn(advising(InputWarning(printable(message)), **advice), stacklevel=level)
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:

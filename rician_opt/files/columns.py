@@ -21,6 +21,8 @@ class Words(Unreadable):
 
 def parse_columns(text: str) -> Variables:
     """A vector for each column, with NaN for an empty cell; nothing if there is no header."""
+    if plain := _plain_columns(text):
+        return plain
     # NumPy and MATLAB users write the header as the last comment before the numbers.
     uncommented = re.sub(r"(?m)^[#%] ?(?=.*\n[ \t]*[-+.0-9])", "", text, count=1)
     for candidate in dict.fromkeys((text, uncommented)):
@@ -32,6 +34,23 @@ def parse_columns(text: str) -> Variables:
         ):
             return _columns(heading, rows[start:])
     return {}
+
+
+def _plain_columns(text: str) -> Variables:
+    """A header over nothing but real numbers, which NumPy reads many times faster."""
+    header, _, body = text.partition("\n")
+    delimiter = next((mark for mark in ";\t," if mark in header), None)
+    titles = header.lstrip("#% ").split(delimiter)
+    names = [_name(title) for title in titles]
+    if len({*names}) < len(names) or _has_number(Row(1, titles)) or not body.strip():
+        return {}
+    try:
+        table = np.loadtxt(body.splitlines(), delimiter=delimiter, comments=None, ndmin=2)
+    except ValueError:
+        return {}
+    if table.shape[1] != len(names):
+        return {}
+    return {name: column for name, column in zip(names, table.T, strict=True) if name}
 
 
 def _is_title(row: Row) -> bool:

@@ -19,8 +19,11 @@ _IMAGINARY = rf"(?:{_UNSIGNED}\*?)?[ij]"
 _NUMBER = re.compile(rf"[+-]?(?:{_UNSIGNED}(?:[+-]{_IMAGINARY})?|{_IMAGINARY})")
 
 
-def decode(data: bytes) -> str:
-    """Text in UTF-8, -16 or -32 or an 8-bit code page, with plain line ends and no code fence."""
+def decode(data: bytes, controls: bool = False) -> str:
+    """Text in UTF-8, -16 or -32 or an 8-bit code page, with plain line ends and no code fence.
+
+    Control characters mark a binary file, unless `controls` allows them.
+    """
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     if not encodings and b"\0" in data[:2]:
         encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
@@ -30,9 +33,12 @@ def decode(data: bytes) -> str:
         except UnicodeDecodeError:
             continue
         text = text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-        if not re.search("[\0-\x08\x0e-\x1f]", text):
+        if controls or not re.search("[\0-\x08\x0e-\x1f]", text):
             return re.sub(r"(?m)^```\w* *$", "", text.replace("\ufeff", ""))
-    raise InputError("unknown format: not NumPy, MATLAB, JSON, TOML or text")
+    raise InputError(
+        "unknown format: not NumPy, MATLAB, HDF5, JSON, TOML or text. "
+        "Name that of a raw capture with --format intel, atheros, nexmon or esp32"
+    )
 
 
 def plain(text: str) -> str:

@@ -1,13 +1,14 @@
 """From a path to its variables, whatever the format. The contents decide, not the extension."""
 
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
-from rician_opt.errors import InputError
-from rician_opt.files import documents, matlab, numpy_files
+from rician_opt.errors import InputError, advice_of, advising, printable
+from rician_opt.files import captures, documents, hdf5, matlab, numpy_files, pickles
 from rician_opt.files.columns import parse_columns
 from rician_opt.files.decoding import decode
 from rician_opt.files.octave_text import read_octave_text
@@ -16,19 +17,17 @@ from rician_opt.files.variables import DEFAULT_MAX_GIB, UNNAMED, Budget, Variabl
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
+_HEAD_BYTES = 2**16
 _REFUSED = {
-    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05", b"(dp0\n", b"(lp0\n", b"cnumpy"): (
-        "a pickle, which is never loaded since it can run code. Save it with numpy.savez"
-    ),
-    (b"Octave-1-",): "in Octave's own binary format. Save it with save -v7",
-    (b"\x1f\x8b",): "compressed with gzip. Unpack it first",
+    b"Octave-1-": "in Octave's own binary format. Save it with save -v7",
+    b"\x1f\x8b": "compressed with gzip. Unpack it first",
+    b"\x0a\x0d\x0d\x0a": "pcapng. Convert it with: editcap -F pcap FILE capture.pcap",
 }
 
 
 class Contents(NamedTuple):
     variables: Variables
-    family: str  # "numpy", "matlab", "json", "toml" or "text"
+    family: str  # "numpy", "matlab", "json", "toml", "text" or "capture"
 
 
 @contextmanager
@@ -37,23 +36,33 @@ def about(path: PathLike) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        message = " ".join(str(error).split())
-        named = message.startswith(f"{path}: ")
-        raise type(error)(message if named else f"{path}: {message}") from error.__cause__
+        message = printable(re.sub(r"\s*\n\s*", " ", str(error)))
+        start = printable(f"{path}: ")
+        named = type(error)(start + message.removeprefix(start))
+        raise advising(named, **advice_of(error)) from error.__cause__
 
 
-def read(path: PathLike, max_gib: float = DEFAULT_MAX_GIB, column: str | None = None) -> Contents:
-    """Text is one matrix, unless it has a header with `column` in it. Then it is named columns."""
+def read(
+    path: PathLike,
+    max_gib: float = DEFAULT_MAX_GIB,
+    tabular: Callable[[str], bool] | None = None,
+    capture: str | None = None,
+) -> Contents:
+    """Text is one matrix, or named columns if `tabular` says so of its start, in lower case.
+
+    `capture` names the format of a raw capture.
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be a file's name, found {type(path).__name__}")
     budget = Budget(max_gib)
     with about(path):
         try:
-            return _read(Path(path), budget, column)
+            variables, family = _read(Path(path), budget, tabular, capture)
         except (InputError, MemoryError):
             raise
         except Exception as error:  # the format libraries raise anything at all on a damaged file
             raise InputError(_cause(error)) from error
+    return Contents({printable(name): value for name, value in variables.items()}, family)
 
 
 def read_text(path: PathLike) -> str:
@@ -70,29 +79,40 @@ def _cause(error: Exception) -> str:
     return f"truncated or damaged: {str(error)[:200] or type(error).__name__}"
 
 
-def _read(path: Path, budget: Budget, column: str | None) -> Contents:
+def _read(
+    path: Path, budget: Budget, tabular: Callable[[str], bool] | None, capture: str | None
+) -> Contents:
     with path.open("rb") as stream:
-        head = stream.read(520)
+        head, is_hdf5 = stream.read(_HEAD_BYTES), hdf5.is_hdf5(stream)
     suffix = path.suffix.lower()
     if not head:
         raise InputError("the file is empty")
-    for marks, what in _REFUSED.items():
-        if head.startswith(marks):
+    if capture is None:
+        if head.startswith(b"\x93NUMPY"):
+            return Contents(numpy_files.read_npy(path, budget), "numpy")
+        if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            return Contents(numpy_files.read_npz(path, budget), "numpy")
+        if head.startswith(b"MATLAB 5") or (suffix == ".mat" and b"\0" in head[:4]):
+            return Contents(matlab.read_classic(path, budget), "matlab")
+        if (v73 := head.startswith(b"MATLAB 7.3")) or is_hdf5:
+            variables, column_major = hdf5.read_hdf5(path, budget, v73 or suffix == ".mat")
+            return Contents(variables, "matlab" if column_major else "numpy")
+    if capture := capture or captures.recognised(head):
+        return Contents(captures.read_capture(path, capture, budget), "capture")
+    if head.startswith(pickles.MARKS):
+        raise pickles.refusal(path, "torch" if suffix in pickles.TORCH_SUFFIXES else "pickle")
+    for mark, what in _REFUSED.items():
+        if head.startswith(mark):
             raise InputError(f"the file is {what}")
-    if head.startswith(b"\x93NUMPY"):
-        return Contents(numpy_files.read_npy(path, budget), "numpy")
-    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return Contents(numpy_files.read_npz(path, budget), "numpy")
-    if head.startswith(b"MATLAB 7.3") or head[512:] == _HDF5 or head.startswith(_HDF5):
-        column_major = suffix == ".mat" or not head.startswith(_HDF5)
-        return Contents(
-            matlab.read_hdf5(path, budget, column_major), "matlab" if column_major else "numpy"
-        )
-    if head.startswith(b"MATLAB 5") or (suffix == ".mat" and b"\0" in head[:4]):
-        return Contents(matlab.read_classic(path, budget), "matlab")
-
     budget.reserve("the text", (path.stat().st_size,), 1)
-    text = decode(path.read_bytes())
+    text = decode(path.read_bytes(), controls=b"\n# type: " in head[:1000])
+    return _parse(text, path, budget, tabular)
+
+
+def _parse(
+    text: str, path: Path, budget: Budget, tabular: Callable[[str], bool] | None
+) -> Contents:
+    suffix = path.suffix.lower()
     if "\n# type: " in text[:1000] and "# name: " in text[:1000]:
         return Contents(read_octave_text(text, budget), "matlab")
     if suffix == ".json" or text.lstrip().startswith("{"):
@@ -103,6 +123,6 @@ def _read(path: Path, budget: Budget, column: str | None) -> Contents:
         suffix == ".mat" and not text.strip()[:1].isdigit() and text.strip()[:1] != "-"
     ):
         raise InputError(f"truncated, or not a {suffix} file: it lacks that format's header")
-    if column is not None and column in text[:10_000].lower() and (table := parse_columns(text)):
+    if tabular and tabular(text[:10_000].lower()) and (table := parse_columns(text)):
         return Contents(table, "text")
     return Contents({UNNAMED: parse_matrix(text, str(path))}, "text")

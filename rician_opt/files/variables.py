@@ -1,6 +1,7 @@
 """What every reader returns, and the limit that every reader keeps."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -23,6 +24,16 @@ class Cells(np.ndarray):
 
 class Unreadable(str):
     """Stands for a variable that is no array, and says what it is."""
+
+
+class Skipped(Unreadable):
+    """An object or a function. It is never loaded, and the rest of its file is."""
+
+
+class Ragged(Unreadable):
+    """Cells of numbers whose shapes differ. A user can still pick among them."""
+
+    cells: list[Any]
 
 
 class Tables(Unreadable):
@@ -55,29 +66,46 @@ def merge_cells(name: str, cells: Sequence[Variables]) -> Variables:
     """The variables of a cell or struct array, from those of its elements."""
     if len(cells) == 1:
         return cells[0]
-    if not cells or any(cell.keys() != cells[0].keys() for cell in cells):
+    # A cell that was never filled stands for any kind of element.
+    nothing = np.zeros((0, 0))
+    filled = [cell for cell in cells if np.size(cell.get(name, 0))]
+    if not filled:
+        return {name: nothing}
+    if any(cell.keys() != filled[0].keys() for cell in filled):
         return {name: Unreadable(f"a cell array of {len(cells)} unlike elements")}
-    merged: Variables = {}
-    for key in cells[0]:
-        values = [cell[key] for cell in cells]
-        shapes = {value.shape if is_numeric(value) else None for value in values}
-        if len(shapes) == 1 and None not in shapes:
-            merged[key] = np.stack(values).view(Cells)
-        else:
-            found = ", ".join(sorted({describe(value) for value in values})[:4])
-            merged[key] = Unreadable(f"{len(cells)} cells that are not alike: {found}")
-    return merged
+    return {key: stacked([cell.get(key, nothing) for cell in cells]) for key in filled[0]}
+
+
+def stacked(values: list[Any]) -> Cells | Unreadable:
+    kinds = Counter(value.shape if is_numeric(value) else describe(value) for value in values)
+    numeric = all(isinstance(kind, tuple) for kind in kinds)
+    if numeric and len(kinds) == 1:
+        return np.stack(values).view(Cells)
+    counts = [
+        f"{count} of {size_of(kind) if isinstance(kind, tuple) else kind}"
+        for kind, count in kinds.most_common(4)
+    ]
+    text = f"{len(values)} cells{' that are not alike' * (len(kinds) > 1)}: {', '.join(counts)}"
+    if not numeric:
+        return Unreadable(text)
+    ragged = Ragged(text + ", ..." * (len(kinds) > 4))
+    ragged.cells = values
+    return ragged
 
 
 def is_numeric(value: object) -> bool:
     return isinstance(value, np.ndarray) and value.dtype.kind in "iufc"
 
 
+def size_of(shape: Iterable[int]) -> str:
+    return "×".join(map(str, shape)) or "one number"
+
+
 def describe(value: object) -> str:
     if isinstance(value, Unreadable):
         return str(value)
     if isinstance(value, np.ndarray) and value.dtype.kind not in "US":
-        return "×".join(map(str, value.shape)) or "one number"
+        return size_of(value.shape)
     return "one number" if isinstance(value, int | float) else "text"
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from rician_opt.errors import InputError
 from rician_opt.files.documents import to_json
+from rician_opt.files.mat_elements import text_element
 from rician_opt.files.reading import PathLike
 from rician_opt.files.variables import Variables
 
@@ -78,7 +79,10 @@ def write(path: PathLike, kind: str, variables: Variables, version: int = FORMAT
                     )
             # MATLAB adds and drops axes of length one, so the true shapes go along.
             shapes = {k: np.shape(v) for k, v in marked.items() if not isinstance(v, str)}
-            savemat(stream, marked | {"shapes": json.dumps(shapes)}, oned_as="column")
+            wide = {k: v for k, v in marked.items() if isinstance(v, str) and not v.isascii()}
+            rest = {k: v for k, v in marked.items() if k not in wide}
+            savemat(stream, rest | {"shapes": json.dumps(shapes)}, oned_as="column")
+            stream.writelines(text_element(name, text) for name, text in wide.items())
 
 
 def saved_kind(variables: Variables) -> str | None:

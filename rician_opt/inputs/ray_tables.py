@@ -18,7 +18,7 @@ from rician_opt.numerics.batches import Array
 
 
 def load_table(path: PathLike, names: Mapping[str, str], max_gib: float) -> dict[str, Array]:
-    variables, family = read(path, max_gib, column="")
+    variables, family = read(path, max_gib, tabular=bool)
     with about(path):
         if not (found := find_table(variables, names)):
             raise incomplete(variables)

@@ -65,7 +65,9 @@ class Request:
         """What the file says of the link around the channel, and the rest of it."""
         if self.path is None:
             return {}, Contents({}, "text")
-        variables, family = read(self.path, self.max_gib, self.names.get("aoa", "aoa").lower())
+        variables, family = read(
+            self.path, self.max_gib, lambda head: self.names.get("aoa", "aoa").lower() in head
+        )
         with about(self.path):
             if saved_kind(variables):
                 return {}, Contents(variables, family)

@@ -1,0 +1,37 @@
+"""Raw Wi-Fi captures, as an array with axes packet,subcarrier,rx,tx."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from rician_opt.errors import InputError, unknown
+from rician_opt.files import csi_tools, esp32, nexmon
+from rician_opt.files.variables import Budget, Variables
+from rician_opt.numerics.batches import Array
+
+
+class Format(NamedTuple):
+    recognises: Callable[[bytes], bool]  # from the start of a file
+    read: Callable[[bytes, Budget], Array]  # with zeros for the antennas that a packet lacks
+
+
+FORMATS = {
+    "intel": Format(csi_tools.is_intel, csi_tools.read_intel),
+    "atheros": Format(csi_tools.is_atheros, csi_tools.read_atheros),
+    "nexmon": Format(nexmon.is_pcap, nexmon.read_nexmon),
+    "esp32": Format(esp32.is_esp32, esp32.read_esp32),
+}
+
+
+def recognised(head: bytes) -> str | None:
+    return next((name for name, kind in FORMATS.items() if kind.recognises(head)), None)
+
+
+def read_capture(path: Path, name: str, budget: Budget) -> Variables:
+    if not isinstance(name, str) or name.lower() not in FORMATS:
+        raise unknown("format", name, FORMATS)
+    Budget(budget.max_gib).reserve("the capture", (path.stat().st_size,), 1)
+    data = path.read_bytes()
+    if (other := recognised(data[: 2**16])) not in (None, name.lower()):
+        raise InputError(f"it is no {name} capture, but has the marks of --format {other}")
+    return {"csi": FORMATS[name.lower()].read(data, budget), "axes": "packet,subcarrier,rx,tx"}

@@ -1,0 +1,57 @@
+"""The lines that the ESP32 CSI Toolkit and Espressif's esp-csi print, one for each packet.
+
+csiread is not used here. It takes neither the toolkit's own header line nor a line cut short.
+"""
+
+import re
+
+import numpy as np
+
+from rician_opt.errors import note
+from rician_opt.files.decoding import decode
+from rician_opt.files.records import account, commonest
+from rician_opt.files.variables import Budget
+from rician_opt.numerics.batches import Array
+
+_LINE = re.compile(r"CSI_DATA\b.*?((?:[0-9a-f]{2}:){5}[0-9a-f]{2}).*\[([-0-9, ]+)\]", re.IGNORECASE)
+_INTEGERS = re.compile(r"(?: *-?[0-9]{1,5}\b)+ *")
+# The tones of the first training field. The later fields follow it in the same list.
+_FIRST_FIELD = 64
+
+
+def is_esp32(head: bytes) -> bool:
+    # A Windows shell saves a serial log as UTF-16.
+    text = head.replace(b"\0", b"").decode("latin-1")
+    return not text.lstrip().startswith(("{", "# Created by")) and bool(_LINE.search(text))
+
+
+def read_esp32(data: bytes, budget: Budget) -> Array:
+    lines = [line for line in decode(data, controls=True).split("\n") if _is_packet(line)]
+    packets = [packet for line in lines if (packet := _packet(line))]
+    account(len(packets), len(lines) - len(packets), 0, "the ESP32")
+    packets = commonest(packets, lambda packet: packet[0], "sender")
+    packets = commonest(packets, lambda packet: f"{len(packet[1]) // 4} subcarriers", "length")
+    tones = len(packets[0][1]) // 4
+    budget.reserve("the capture", (len(packets), tones))
+    if tones > _FIRST_FIELD:
+        note(
+            f"each packet lists {tones} tones, which can be several training fields of one band, "
+            f"each at its own scale. For the first alone, give --select subcarrier=:{_FIRST_FIELD}"
+        )
+    pairs = np.frombuffer(b"".join(packet[1] for packet in packets), np.int16)
+    csi: Array = pairs[1::2] + 1j * pairs[::2]  # the imaginary part comes first
+    return csi.reshape(len(packets), tones, 1, 1)
+
+
+def _is_packet(line: str) -> bool:
+    return "CSI_DATA" in line and not line.rstrip(' "').endswith("CSI_DATA")
+
+
+def _packet(line: str) -> tuple[str, bytes] | None:
+    """The sender and the numbers, unless the line is cut short or runs into the next."""
+    if line.count("CSI_DATA") > 1 or not (found := _LINE.search(line)):
+        return None
+    if not _INTEGERS.fullmatch(numbers := found[2].replace(",", " ")):
+        return None
+    values = np.fromstring(numbers, np.int16, sep=" ")
+    return None if len(values) % 2 else (found[1].lower(), values.tobytes())

@@ -1,0 +1,1 @@
+"""Whether an array makes sense as a channel, judged on its named axes."""
