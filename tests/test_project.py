@@ -19,6 +19,7 @@ LAYERS = [
     {"version", "errors"},
     {"numerics"},
     {"runtime", "files", "feasible"},
+    {"screening"},
     {"channels"},
     {"builders"},
     {"problems", "inputs"},

@@ -1,4 +1,4 @@
-"""Undoing the random phase that a receiver gives each packet."""
+"""Undoing the random phase that a receiver gives each packet, and seeing through its gain."""
 
 import numpy as np
 
@@ -9,6 +9,10 @@ from rician_opt.numerics.linalg import adjoint, inner
 
 # A line of sight settles in a few rounds. Without one the phases drift on, to no purpose.
 MAX_ALIGNMENT_ROUNDS = 30
+# A gain whose standard deviation is less lowers a K of 10 by an eighth at most.
+MIN_GAIN_SPREAD_DB = 1.0
+# The variance of the logarithm of a Rayleigh-faded power.
+RAYLEIGH_LOG_VARIANCE = np.pi**2 / 6
 
 
 def aligned_as_asked(samples: Array, align_phase: bool | None) -> tuple[Array, Array]:
@@ -18,7 +22,20 @@ def aligned_as_asked(samples: Array, align_phase: bool | None) -> tuple[Array, A
     aligned = align_phases(samples)
     plain, mean = samples.mean(axis=-3), aligned.mean(axis=-3)
     lost = inner(plain, plain) < 0.5 * inner(mean, mean)
-    steady = _has_line_of_sight(aligned, mean)
+    steady, spread = _under_gain_control(aligned, mean)
+    if np.any(varying := (steady | lost) & (spread > MIN_GAIN_SPREAD_DB)):
+        note(
+            f"the gain varies from packet to packet by about {np.mean(spread[varying]):.1f} dB, as "
+            "under a receiver's gain control. That lowers K, and can hide it. Undo it "
+            "with normalize_each=True (--normalize-each)"
+        )
+    steady |= _has_line_of_sight(aligned, mean)
+    if align_phase is None and np.any(lost & ~steady & ~varying & _too_uneven(aligned, mean)):
+        note(
+            "the samples have no mean, and their power varies more than Rayleigh fading explains. "
+            "If a receiver gave each packet its own gain and phase, these may hide a line of "
+            "sight. Undo the gain with normalize_each=True (--normalize-each)"
+        )
     found = "the samples share a line of sight, but each has its own phase"
     if align_phase is None and np.any(lost & steady):
         note(f"{found}, so they were aligned")
@@ -58,6 +75,36 @@ def _has_line_of_sight(aligned: Array, mean: Array) -> Array:
     Along any direction, the power of zero-mean Gaussian samples has a variance equal to its
     squared mean, whatever the phases. The ratio's logarithm has a standard error of 2 / √n.
     """
+    return _fading(aligned, mean) < min(0.9, np.exp(-7 / np.sqrt(aligned.shape[-3])))
+
+
+def _too_uneven(aligned: Array, mean: Array) -> Array:
+    return _fading(aligned, mean) > max(1.3, np.exp(9 / np.sqrt(aligned.shape[-3])))
+
+
+def _fading(aligned: Array, mean: Array) -> Array:
     along = inner(aligned, mean[..., None, :, :]) ** 2
-    fading = (along / along.mean(axis=-1, keepdims=True)).var(axis=-1)
-    return fading < min(0.9, np.exp(-7 / np.sqrt(aligned.shape[-3])))
+    return np.asarray((along / along.mean(axis=-1, keepdims=True)).var(axis=-1))
+
+
+def _under_gain_control(aligned: Array, mean: Array) -> tuple[Array, Array]:
+    """Whether a line of sight shows once a gain is allowed for, and that gain's spread in dB.
+
+    In Gaussian samples, the part along the mean is independent of what it does not predict of the
+    rest. So the covariance of their powers' logarithms is the variance of a gain that scales both.
+    Less that, the first's variance is Rayleigh's unless there is a line of sight.
+    """
+    flat, count = aligned.reshape(*aligned.shape[:-2], -1), aligned.shape[-3]
+    along = flat @ adjoint(_unit(mean.reshape(*mean.shape[:-2], 1, -1)))
+    scatter, own = (a - a.mean(axis=-2, keepdims=True) for a in (flat, along))
+    slope = adjoint(own) @ scatter / (inner(own, own)[..., None, None] + 1e-300)
+    parts = (np.vecdot(a, a).real for a in (along, scatter - own * slope))
+    # The floor stands in for a sample that is zero, and for a rest that is only rounding.
+    floor = 1e-6 * inner(flat, flat)[..., None] / count
+    logs = (np.log(np.maximum(power, floor)) for power in parts)
+    first, rest = (log - log.mean(axis=-1, keepdims=True) for log in logs)
+    gain = np.mean(first * rest, axis=-1)
+    certain = gain > 4.2 * np.sqrt(first.var(axis=-1) * rest.var(axis=-1) / count)
+    fading = (first.var(axis=-1) - gain * certain) / RAYLEIGH_LOG_VARIANCE
+    steady = fading < min(0.7, np.exp(-10 / np.sqrt(count)))
+    return steady, 10 / np.log(10) * np.sqrt(gain * certain)

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, Index, gather
 from rician_opt.numerics.immutable import Immutable
 from rician_opt.numerics.streams import Seed, substream
+from rician_opt.screening.axes import parse_axes
 
 if TYPE_CHECKING:
     from rician_opt.channels.gaussian import GaussianLaw
@@ -50,6 +52,23 @@ class Channel(Immutable, ABC):
     """The most draws that a sample average takes by default."""
     # Each array attribute, with the number of its last axes that are not batch axes.
     _core_axes: ClassVar[dict[str, int]] = {}
+    _indices: tuple[tuple[str, tuple[int, ...]], ...] = ()
+
+    @property
+    def indices(self) -> dict[str, tuple[int, ...]]:
+        """For each batch axis, then rx and tx: its name, and its entries' places in the source.
+
+        They differ from 0, 1, 2, ... where some were picked or dropped.
+        """
+        return dict(self._indices) or plain_indices(self.batch_shape, self.n_rx, self.n_tx)
+
+    def indexed(self, indices: Mapping[str, Iterable[int]]) -> Self:
+        """The same law, with these `indices`."""
+        own = tuple((name, tuple(map(int, places))) for name, places in indices.items())
+        if tuple(len(places) for _, places in own) != (*self.batch_shape, self.n_rx, self.n_tx):
+            raise InputError(f"the indices of {', '.join(indices)} do not match {self!r}")
+        plain = dict(own) == plain_indices(self.batch_shape, self.n_rx, self.n_tx)
+        return self._with(_indices=() if plain else own)
 
     @property
     def gaussian(self) -> "GaussianLaw | None":
@@ -105,7 +124,9 @@ class Channel(Immutable, ABC):
     def normalized(self) -> Self:
         """The same channel at unit mean entry power. One factor scales the whole batch."""
         scaled = self._divided(np.sqrt(np.mean(self.entry_power)))
-        return scaled.between(self.rx_array, self.tx_array, self.origin)
+        return scaled.between(self.rx_array, self.tx_array, self.origin)._with(
+            _indices=self._indices
+        )
 
     def between(
         self, rx_array: AntennaArray | None, tx_array: AntennaArray | None, origin: str = ""
@@ -139,7 +160,8 @@ class Channel(Immutable, ABC):
             name: gather(getattr(self, name), core, batch_shape or self.batch_shape, index)
             for name, core in {**self._core_axes, "entry_power": 0}.items()
         }
-        return self._with(batch_shape=np.shape(index), **arrays)
+        antennas = () if np.ndim(index) else self._indices[-2:]
+        return self._with(batch_shape=np.shape(index), _indices=antennas, **arrays)
 
     def parts(self) -> dict[str, Any]:
         """The arrays that define the law."""
@@ -167,6 +189,13 @@ class Channel(Immutable, ABC):
     def _sizes(self) -> str:
         batch = f", batch_shape={self.batch_shape}" if self.batch_shape else ""
         return f"n_rx={self.n_rx}, n_tx={self.n_tx}{batch}"
+
+
+def plain_indices(batch_shape: Sequence[int], n_rx: int, n_tx: int) -> dict[str, tuple[int, ...]]:
+    names = parse_axes([*["batch"] * len(batch_shape), "rx", "tx"])
+    return {
+        name: tuple(range(n)) for name, n in zip(names, (*batch_shape, n_rx, n_tx), strict=True)
+    }
 
 
 def check_channel(channel: object, name: str = "channel") -> None:

@@ -6,16 +6,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rician_opt.channels.alignment import aligned_as_asked
-from rician_opt.channels.axes import arrange
 from rician_opt.channels.base import Channel
 from rician_opt.channels.full import GaussianChannel
 from rician_opt.channels.gaussian import check_entries
 from rician_opt.channels.rician import RicianChannel
-from rician_opt.channels.sampled import SampledChannel
+from rician_opt.channels.sampled import SampledChannel, as_labelled, from_screened
 from rician_opt.errors import InputError, note, unknown
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import adjoint, hermitian_part, inner, trace
+from rician_opt.screening import habits
+from rician_opt.screening.labelled import Labelled
+from rician_opt.screening.screen import Screen
+from rician_opt.screening.selection import Select
 
 MODELS = ("kronecker", "full")
 # The covariance is formed up to this many entries per sample; beyond, a subset stands in.
@@ -40,6 +43,8 @@ def fit(
     pool: bool = False,
     drop_invalid: bool = False,
     model: str = "kronecker",
+    select: Select | None = None,
+    normalize_each: bool = False,
 ) -> RicianChannel | GaussianChannel:
     """The `RicianChannel` with the mean and the two correlations of the samples `h`.
 
@@ -52,9 +57,10 @@ def fit(
     `align_phase` turns each sample by the phase that brings it nearest to the mean. That undoes
     a receiver's random phase per packet, but finds a false mean in zero-mean samples. By default
     it is done only where the samples show a line of sight that their plain mean has lost.
-    `normalize` scales the whole set to unit mean entry power.
+    `normalize` scales the whole set to unit mean entry power, and `normalize_each` every packet,
+    which undoes a receiver's gain control. `select` and `drop_invalid` are as for `SampledChannel`.
     """
-    channel = as_samples(h, axes=axes, pool=pool, drop_invalid=drop_invalid, normalize=normalize)
+    channel = as_samples(h, axes, pool, normalize, Screen(select, drop_invalid, normalize_each))
     return fit_model(channel, align_phase, model).channel
 
 
@@ -63,11 +69,16 @@ def fit_model(channel: SampledChannel, align_phase: bool | None, model: str) -> 
         raise unknown("model", model, MODELS)
     if channel.n_samples < 2:
         raise InputError("h has one sample, and a fit needs two or more. Are its axes in order?")
+    if np.any(silent := channel.entry_power == 0):
+        raise InputError(
+            f"{np.sum(silent)} of the channels are all zero, and have no model. "
+            "Pick the others with select (--select)"
+        )
     samples, aligned = aligned_as_asked(channel.samples, align_phase)
-    kronecker = match_moments(samples)
-    error, chance = _kronecker_error(kronecker, samples)
+    kronecker = match_moments(samples).indexed(channel.indices)
+    error, chance = _kronecker_error(kronecker, samples, channel.packet_size)
     if model == "full":
-        return Fitted(_match_covariance(samples), aligned, error, chance)
+        return Fitted(_match_covariance(samples).indexed(channel.indices), aligned, error, chance)
     explained = np.maximum(MISFIT, BEYOND_CHANCE * chance) + aligned * _alignment_error(kronecker)
     if (misfit := error > explained).any():
         some = f" of {misfit.sum()} of the {misfit.size} channels" if misfit.ndim else ""
@@ -96,21 +107,18 @@ def divide(
 
 
 def as_samples(
-    h: ArrayLike | SampledChannel,
-    *,
-    axes: str | None,
-    pool: bool,
-    drop_invalid: bool,
-    normalize: bool = False,
+    h: ArrayLike | SampledChannel, axes: str | None, pool: bool, normalize: bool, screen: Screen
 ) -> SampledChannel:
-    """An array of samples as a channel, its axes in order, and perhaps pooled and scaled."""
+    """An array of samples as a channel, screened, and perhaps pooled and scaled."""
     if not isinstance(h, SampledChannel):
-        h = SampledChannel(h if axes is None else arrange(h, axes), drop_invalid=drop_invalid)
+        habits.query(array := Labelled.of(h, axes))
+        h = from_screened(screen.samples(array), pool)
     elif axes is not None:
         raise InputError("axes names the axes of an array; a SampledChannel's are already known")
-    if pool and h.batch_shape:
-        # Packet by packet, so that a split by time still separates the packets.
-        h = SampledChannel(np.moveaxis(h.samples, -3, 0).reshape(-1, h.n_rx, h.n_tx))
+    elif pool or screen.asked or screen.drop_invalid:
+        array = as_labelled(h.samples, h.indices, h.packet_size)
+        again = screen.asked or screen.drop_invalid
+        h = from_screened(screen.samples(array, own=True) if again else array, pool)
     return h.normalized() if normalize else h
 
 
@@ -151,7 +159,7 @@ def _alignment_error(model: RicianChannel) -> Array:
     return 0.5 * inner(mean, r @ mean @ t) / (size + 1e-300)
 
 
-def _kronecker_error(model: RicianChannel, samples: Array) -> tuple[Array, Array]:
+def _kronecker_error(model: RicianChannel, samples: Array, packet_size: int) -> tuple[Array, Array]:
     """‖C - Ĉ‖ / ‖C‖ between the samples' covariance and the model's, and its size by chance."""
     mean, r, t = (a[..., None, :, :] for a in (model.mean, model.rx_corr, model.tx_corr))
     large = model.n_rx * model.n_tx > FORMED_ENTRIES
@@ -167,6 +175,10 @@ def _kronecker_error(model: RicianChannel, samples: Array) -> tuple[Array, Array
         - 2 * inner(scatter, r @ scatter @ t).mean(axis=-1)
         + (inner(r, r) * inner(t, t))[..., 0]
     )
-    chance = ((inner(scatter, scatter) ** 2).mean(axis=-1) - own) / count
+    # C is the mean of the packets' own covariances, so chance gives it their standard error.
+    size = packet_size if stride == 1 and count > packet_size else 1
+    packets = flat.reshape(*flat.shape[:-2], -1, size, flat.shape[-1])
+    grams = packets @ adjoint(packets) if size <= flat.shape[-1] else adjoint(packets) @ packets
+    chance = (inner(grams, grams).mean(axis=-1) / size**2 - own) / (count // size)
     error, chance = (np.sqrt(np.maximum(x, 0) / (own + 1e-300)) for x in (squared, chance))
     return error, chance

@@ -35,7 +35,7 @@ def independent(laws: Sequence[Channel]) -> list[Channel]:
     for k, law in enumerate(laws):
         if own := law.measured:
             head = own.samples[..., :4, :, :].ravel()
-            pattern = np.round(head / head[np.flatnonzero(head)[0]], 4) + 0
+            pattern = np.round(head / (head[head != 0][:1].sum() or 1), 4) + 0
             repeats.setdefault((own.samples.shape, pattern.tobytes()), []).append((k, own))
     found = list(laws)
     for same in repeats.values():
@@ -65,7 +65,7 @@ class SideBySide(Composite):
         if not (sets := _paired(self.laws)):
             return None
         parts = [np.broadcast_to(s.samples, self.batch_shape + s.samples.shape[-3:]) for s in sets]
-        return sets[0].holding(np.concatenate(parts, axis=-1))
+        return _coarsest(sets).holding(np.concatenate(parts, axis=-1))
 
     @property
     def description(self) -> str:
@@ -122,7 +122,7 @@ class Interfered(Composite):
         if not (sets := _paired([self.law, self.others])):
             return None
         level = np.sqrt(self.noise_variance)[..., None, None, None]
-        return sets[0].holding(_whitened(sets[0].samples, sets[1].samples / level))
+        return _coarsest(sets).holding(_whitened(sets[0].samples, sets[1].samples / level))
 
     @property
     def description(self) -> str:
@@ -145,6 +145,11 @@ class Interfered(Composite):
 def _paired(laws: Sequence[Channel]) -> list[SampledChannel] | None:
     sets = [own for law in laws if (own := law.measured)]
     return sets if len(sets) == len(laws) and len({s.n_samples for s in sets}) == 1 else None
+
+
+def _coarsest(sets: Sequence[SampledChannel]) -> SampledChannel:
+    """The set with the largest packets, which are the independent units of the sets together."""
+    return max(sets, key=lambda own: own.packet_size)
 
 
 def _whitened(h: Array, g: Array) -> Array:

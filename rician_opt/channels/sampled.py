@@ -1,49 +1,57 @@
 """The channel that is known only by its samples."""
 
-from typing import ClassVar
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rician_opt.channels.base import Channel
 from rician_opt.channels.sampling import ListSampler
-from rician_opt.errors import InputError, note
+from rician_opt.errors import InputError
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import adjoint, inner
 from rician_opt.numerics.streams import Seed, substream
+from rician_opt.screening import habits
+from rician_opt.screening.labelled import PACKET, RX, TX, Axis, Labelled
+from rician_opt.screening.screen import Screen
+from rician_opt.screening.selection import Select
 
 
 class SampledChannel(Channel):
     """The empirical law of `h`, of shape (..., n_samples, n_rx, n_tx): each sample equally likely.
 
-    A sample that holds NaN or is all zero is a dropped packet. It is refused, unless
-    `drop_invalid` is set; then it is removed from every channel of the batch, with a note.
+    `axes` names the axes of any other shape, as in "packet,subcarrier,rx,tx", and `select` picks
+    from them, as in "subcarrier=1:27,38:". The array is screened as a file's is. What is empty or
+    out of scale is named, and `drop_invalid` drops what is empty. `pool` merges the batch into one
+    set, and `normalize_each` scales each packet to unit power. Taps become `subcarriers`, and so do
+    paths, given their `delays` in seconds and a `bandwidth` in Hz.
     """
 
     samples: Array
     n_samples: int
+    packet_size: int = 1
+    """How many samples in a row are of one packet, such as its pooled subcarriers."""
     kind: ClassVar = "samples"
     _core_axes: ClassVar = {"samples": 3}
 
-    def __init__(self, h: ArrayLike, *, drop_invalid: bool = False) -> None:
-        array = validation.numeric("h", h)
-        if array.ndim < 3 or array.size == 0:
-            raise InputError(
-                f"h must have shape (..., n_samples, n_rx, n_tx) and not be empty, "
-                f"found {array.shape}"
-            )
-        validation.antennas("h", max(array.shape[-2:]))
-        samples = array.astype(complex, order="C")
-        with np.errstate(invalid="ignore", over="ignore"):
-            energy = inner(samples, samples)
-        valid = _valid_samples(energy, drop_invalid)
-        if not valid.all():
-            samples, energy = np.compress(valid, samples, axis=-3), energy[..., valid]
-        *batch_shape, n_samples, n_rx, n_tx = samples.shape
-        self._set(samples=samples, n_samples=n_samples, n_rx=n_rx, n_tx=n_tx)
-        power = energy.mean(axis=-1) / (n_rx * n_tx)
-        self._set(batch_shape=tuple(batch_shape), entry_power=power)
+    def __init__(
+        self,
+        h: ArrayLike,
+        *,
+        drop_invalid: bool = False,
+        axes: str | None = None,
+        select: Select | None = None,
+        pool: bool = False,
+        normalize_each: bool = False,
+        delays: ArrayLike | None = None,
+        bandwidth: float | None = None,
+        subcarriers: int | None = None,
+    ) -> None:
+        habits.query(array := Labelled.of(h, axes))
+        screen = Screen(select, drop_invalid, normalize_each, bandwidth, subcarriers)
+        self._set(**vars(from_screened(screen.samples(array, delays), pool)))
 
     @property
     def measured(self) -> "SampledChannel":
@@ -67,50 +75,63 @@ class SampledChannel(Channel):
         return self.samples[..., picks, :, :]
 
     def split(self, holdout: float = 0.5) -> tuple["SampledChannel", "SampledChannel"]:
-        """The earlier samples, and the last `holdout` share of them.
+        """The earlier packets, and the last `holdout` share of them.
 
         Neighbours in a capture are alike, so a random split would flatter whatever was fitted.
         """
         if not 0 < validation.number("holdout", holdout) < 1:
             raise InputError(f"holdout must be between 0 and 1, found {holdout}")
-        cut = int(self.n_samples * (1 - holdout) + 1e-9)
-        if not 0 < cut < self.n_samples:
+        share = (1 - holdout) * self.n_samples + 1e-9
+        size = self.packet_size if share >= self.packet_size else 1
+        if not 0 < (cut := int(share / size) * size) < self.n_samples:
             raise InputError(
                 f"{self.n_samples} samples are too few to hold out {holdout:g} of them"
+                + ". If the transmitter knows this channel, say --known" * (self.n_samples == 1)
             )
-        earlier, later = np.split(self.samples, [cut], axis=-3)
-        return SampledChannel(earlier), SampledChannel(later)
+        earlier, later = (
+            self.holding(np.ascontiguousarray(part))._with(packet_size=size)
+            for part in np.split(self.samples, [cut], axis=-3)
+        )
+        return earlier, later
 
     def holding(self, samples: Array) -> "SampledChannel":
         """These samples after some map has been applied to each. Nothing is checked."""
-        *batch_shape, _, n_rx, n_tx = samples.shape
+        *batch_shape, n_samples, n_rx, n_tx = samples.shape
         power = inner(samples, samples).mean(axis=-1) / (n_rx * n_tx)
         sizes = {"n_rx": n_rx, "n_tx": n_tx, "batch_shape": tuple(batch_shape)}
-        return self._with(samples=samples, entry_power=power, **sizes)
+        same = all(getattr(self, name, None) == size for name, size in sizes.items())
+        kept = self._indices if same else ()
+        return self._with(
+            samples=samples, n_samples=n_samples, entry_power=power, _indices=kept, **sizes
+        )
+
+    def saved(self) -> dict[str, Any]:
+        return self.parts() | ({"packet_size": self.packet_size} if self.packet_size > 1 else {})
 
     def _divided(self, amplitude: float) -> "SampledChannel":
-        return SampledChannel(self.samples / amplitude)
+        return self.holding(self.samples / amplitude)
 
     def __repr__(self) -> str:
         return f"SampledChannel(n_samples={self.n_samples}, {self._sizes()})"
 
 
-def _valid_samples(energy: Array, drop: bool) -> Array:
-    """Which samples are finite and not zero in every channel of the batch, from their ‖H‖²."""
-    batch_axes = tuple(range(energy.ndim - 1))
-    spoilt = ~(energy < validation.MAX_ENTRY**2).all(axis=batch_axes)
-    empty = (energy == 0).any(axis=batch_axes)
-    invalid = spoilt | empty
-    if not invalid.any():
-        return ~invalid
-    found = (
-        f"{invalid.sum()} of {invalid.size} samples are invalid ({spoilt.sum()} with NaN or "
-        f"infinity, {empty.sum()} all zero; the first is number {invalid.argmax()})"
-    )
-    if invalid.all():
-        hint = ". If some subcarriers are always empty, remove them" if batch_axes else ""
-        raise InputError(f"h: {found}{hint}")
-    if not drop:
-        raise InputError(f"h: {found}. Drop them with drop_invalid=True (--drop-invalid)")
-    note(f"{found} and were dropped")
-    return ~invalid
+def from_screened(a: Labelled, pool: bool) -> SampledChannel:
+    """The law of an array that has been screened, and so is in standard order."""
+    values, axes = a.values, [*a.axes[:PACKET], a.axes[RX], a.axes[TX]]
+    packets = values.shape[PACKET]
+    if pool:  # packet by packet, so that a split by time still separates the packets
+        values, axes = np.moveaxis(values, PACKET, 0), axes[-2:]
+    shape = [len(axis.indices) for axis in axes]
+    samples = values.reshape(*shape[:-2], -1, *shape[-2:])
+    # The subcarriers of a lone packet are all the samples that there are.
+    size = samples.shape[-3] // packets if packets > 1 else 1
+    channel = SampledChannel.__new__(SampledChannel).holding(samples)._with(packet_size=size)
+    return channel.indexed({axis.name: axis.indices for axis in axes})
+
+
+def as_labelled(samples: Array, indices: Mapping[str, Sequence[int]], packet_size: int) -> Labelled:
+    """The reverse of `from_screened`."""
+    *batch, rx, tx = (Axis(name, np.array(places)) for name, places in indices.items())
+    values = samples.reshape(*samples.shape[:-3], -1, packet_size, *samples.shape[-2:])
+    packets, symbols = map(np.arange, values.shape[PACKET:RX])
+    return Labelled(values, (*batch, Axis("sample", packets), Axis("symbol", symbols), rx, tx))

@@ -7,13 +7,14 @@ import typer
 from rician_opt.cli.bench import bench
 from rician_opt.cli.console import command
 from rician_opt.cli.fit import fit
+from rician_opt.cli.inspect import inspect
 from rician_opt.cli.solve import solve
 from rician_opt.cli.study import report, study
 from rician_opt.cli.verify import verify
 from rician_opt.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for function in (solve, verify, fit, study, report, bench):
+for function in (solve, inspect, verify, fit, study, report, bench):
     app.command()(command(function))
 
 

@@ -15,7 +15,7 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from rician_opt.errors import InputError, InputWarning
+from rician_opt.errors import InputError, InputWarning, printable
 from rician_opt.files.documents import to_json
 
 BAD_INPUT = 2
@@ -90,7 +90,7 @@ def print_json(document: dict[str, Any]) -> None:
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """Aligned columns. Nothing is wrapped or cut, so every figure survives a pipe."""
-    lines = [header, *rows]
+    lines = [list(map(printable, line)) for line in (header, *rows)]
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     for line in lines:

@@ -7,9 +7,12 @@ import numpy as np
 
 from rician_opt.channels import Channel
 from rician_opt.channels.antennas import AntennaArray
+from rician_opt.channels.indices import has_own_indices
+from rician_opt.errors import printable
 from rician_opt.numerics.batches import Array, Batched
 from rician_opt.numerics.linalg import diagonal, trace
 from rician_opt.problems.problem import Problem
+from rician_opt.screening.selection import spelled
 
 MAX_ROWS, MAX_SENDERS = 200, 8
 # Beyond this size, the spectrum of a full covariance would take longer than the solve.
@@ -52,9 +55,10 @@ def channel_facts(channel: Channel, sources: Mapping[str, str]) -> dict[str, Any
         name: getattr(channel, name) for name in ("n_rx", "n_tx", "batch_shape", "entry_power")
     }
     if channel.measured:
-        facts["n_samples"] = channel.measured.n_samples
+        facts |= {name: getattr(channel.measured, name) for name in ("n_samples", "packet_size")}
     if channel.gaussian:
         facts["k_factor"] = channel.gaussian.k_factor
+    facts["indices"] = channel.indices
     facts |= {side: str(array) for side, array in _arrays(channel).items()}
     return {"kind": channel.kind, "law": _title(channel), **facts, "sources": sources}
 
@@ -68,11 +72,16 @@ def print_channel(channel: Channel, sources: Mapping[str, str], title: str = "Ch
         facts.insert(2, f"K = {span(law.k_factor)}")
     print(f"{title}: {', '.join(facts)}")
     lines = {side: str(array) for side, array in _arrays(channel).items()}
+    lines |= {
+        name: f"indices {spelled(at, 12)}"
+        for name, at in channel.indices.items()
+        if at != tuple(range(len(at)))
+    }
     for role, matrix in channel.parts().items() if law else ():
         source = sources.get(_ROLES.get(role, role), role)
         lines[role] = _matrix(matrix, role) + (f" (from {source})" if source != role else "")
     for name, text in lines.items():
-        print(f"  {name:{max(8, *map(len, lines))}} {text}")
+        print(f"  {name:{max(8, *map(len, lines))}} {printable(text)}")
 
 
 def _title(channel: Channel) -> str:
@@ -91,8 +100,10 @@ def span(values: Batched) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def position(index: tuple[int, ...]) -> str:
-    return ",".join(map(str, index))
+def kept_indices(channel: Channel) -> dict[str, Array]:
+    """As variables of a result, where the channel's axes were named, picked from or thinned."""
+    own = channel.indices if has_own_indices(channel) else {}
+    return {f"{name}_indices": np.array(at) for name, at in own.items()}
 
 
 def _matrix(a: Array, role: str) -> str:

@@ -7,8 +7,9 @@ from typing import Annotated
 import numpy as np
 import typer
 
+from rician_opt.channels.indices import BatchLabels
 from rician_opt.cli.console import print_json, print_table
-from rician_opt.cli.describe import MAX_ROWS, channel_facts, position, print_channel
+from rician_opt.cli.describe import MAX_ROWS, channel_facts, print_channel
 from rician_opt.cli.options import AlignPhase, FileOptions, Json, Model, SeedOption, check_output
 from rician_opt.errors import InputError
 from rician_opt.evidence.fit_quality import fit_report
@@ -26,7 +27,7 @@ _COLUMNS = {
 
 
 def fit(
-    file: Annotated[Path, typer.Argument(help="Samples: .npy .npz .mat or .json")],
+    file: Annotated[Path, typer.Argument(help="Samples, or a raw capture.")],
     *,
     reading: FileOptions,
     model: Model = None,
@@ -40,7 +41,7 @@ def fit(
 ) -> bool:
     """Fit a Gaussian law to samples, and say how well it fits."""
     check_output(out, file)
-    channel, _, sources = reading.request(file).open()
+    channel, _, sources, _ = reading.request(file).open()
     if not (measured := channel.measured):
         raise InputError(f"{file}: holds statistics, which need no fit; give it to solve")
     report = fit_report(measured, align_phase, snr_db=snr_db, seed=seed, model=model or "kronecker")
@@ -66,14 +67,15 @@ def fit(
     print_channel(measured, sources)
     print_channel(law, {}, title="Model")
     print(f"\nRates in bit/s/Hz, at equal power and a receive SNR of {snr_db:g} dB.\n")
+    labels = BatchLabels([law])
     rows = [
         [
-            position(at) or "0",
+            labels.of(at) or "0",
             *(format(np.asarray(figures[name])[at], form) for name, (_, form) in _COLUMNS.items()),
         ]
         for at in islice(np.ndindex(law.batch_shape), MAX_ROWS)
     ]
-    print_table(["Channel", *(title for title, _ in _COLUMNS.values())], rows)
+    print_table([labels.title.capitalize(), *(title for title, _ in _COLUMNS.values())], rows)
     if np.size(law.k_factor) > MAX_ROWS:
         print("... and more; --json holds them all.")
     return True

@@ -11,8 +11,10 @@ from rician_opt.errors import InputError
 from rician_opt.files.variables import DEFAULT_MAX_GIB
 from rician_opt.files.writing import SUFFIXES, check_destination
 from rician_opt.inputs import scenario
-from rician_opt.inputs.request import Request
+from rician_opt.inputs.request import READING, Request
 from rician_opt.inputs.settings import setting
+
+PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 def option(panel: str, text: str, *flags: str, metavar: str | None = None) -> Any:
@@ -51,15 +53,36 @@ class FileOptions:
         option(_FILE, "The variable for a role, as in mean=H0.", metavar="ROLE=NAME"),
     ] = None
     axes: Annotated[str | None, option(_FILE, "The axes, as in packet,subcarrier,rx,tx.")] = None
+    select: Annotated[
+        list[str] | None,
+        option(_FILE, "Keep these indices, from 0: subcarrier=1:27,38:", metavar="AXIS=INDICES"),
+    ] = None
+    format: Annotated[
+        str | None, option(_FILE, "A raw capture's: intel, atheros, nexmon or esp32.")
+    ] = None
     pool: Annotated[bool, option(_FILE, "Merge subcarriers into one set of samples.", "--pool")] = (
         False
     )
     drop_invalid: Annotated[
-        bool, option(_FILE, "Drop samples that hold NaN or are all zero.", "--drop-invalid")
+        bool,
+        option(_FILE, "Drop empty antennas, subcarriers, users and packets.", "--drop-invalid"),
     ] = False
     normalize: Annotated[
         bool, option(_FILE, "Scale to unit mean entry power.", "--normalize", "--normalise")
     ] = False
+    normalize_each: Annotated[
+        bool,
+        option(
+            _FILE,
+            "Scale each packet so, to undo gain control.",
+            "--normalize-each",
+            "--normalise-each",
+        ),
+    ] = False
+    bandwidth: Annotated[
+        float | None, option(_FILE, "Spread paths over this band by their delays.", metavar="HZ")
+    ] = None
+    subcarriers: Annotated[int | None, option(_FILE, "How many to make from taps or paths.")] = None
     max_gib: Annotated[float, option(_FILE, "Memory for one file's arrays; 2 by default.")] = (
         DEFAULT_MAX_GIB
     )
@@ -73,10 +96,7 @@ class FileOptions:
         return {role.strip().replace("-", "_"): name.strip() for role, _, name in pairs}
 
     def request(self, path: Path | None, **more: Any) -> Request:
-        shared = {
-            name: getattr(self, name)
-            for name in ("names", "axes", "pool", "drop_invalid", "normalize", "max_gib")
-        }
+        shared = {name: getattr(self, name) for name in READING if hasattr(self, name)}
         return Request(path, **shared, **more)
 
 
@@ -152,7 +172,6 @@ class ChannelOptions(FileOptions):
             path,
             files=self.files,
             parameters={n: setting(n, given[n]) for n in scenario.PARAMETERS if n in given},
-            convention=self.convention,
         )
 
 

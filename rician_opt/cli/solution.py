@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from rician_opt.channels.indices import BatchLabels
 from rician_opt.cli import limits
 from rician_opt.cli.console import print_table
-from rician_opt.cli.describe import MAX_ROWS, position
+from rician_opt.cli.describe import MAX_ROWS
 from rician_opt.numerics.batches import Array
 from rician_opt.optimizers.result import Result
 from rician_opt.problems.problem import Problem
@@ -45,7 +46,12 @@ def print_solution(problem: Problem, result: Result, figures: Mapping[str, Any])
 
     powers = result.stream_powers
     places = islice(np.ndindex(problem.batch_shape), MAX_ROWS)
-    rows = [_row(problem, result, figures, at, powers[at]) for at in places]
+    labels = BatchLabels([*problem.laws, problem.noise.filtered(problem.channel)])
+    rows = [
+        ({labels.title.capitalize(): labels.of(at)} if labels.axes else {})
+        | _row(result, figures, at, powers[at])
+        for at in places
+    ]
     if not problem.batch_shape:
         for name, text in rows[0].items():
             print(f"  {name:22} {text}")
@@ -57,7 +63,7 @@ def print_solution(problem: Problem, result: Result, figures: Mapping[str, Any])
 
 
 def _row(
-    problem: Problem, result: Result, figures: Mapping[str, Any], at: tuple[int, ...], powers: Array
+    result: Result, figures: Mapping[str, Any], at: tuple[int, ...], powers: Array
 ) -> dict[str, str]:
     def get(values: Any) -> Any:
         return np.asarray(values)[at]
@@ -65,11 +71,7 @@ def _row(
     def estimate(name: str, sign: str = "") -> str:
         return f"{_rate(get(figures[name]), 4, sign)} ± {get(figures[f'{name}_stderr']):.2g}"
 
-    channel_axes = max(
-        len(law.batch_shape) for law in (*problem.laws, problem.noise.filtered(problem.channel))
-    )
-    row = {"Channel": position(at[-channel_axes:])} if channel_axes else {}
-    row["SNR (dB)"] = f"{get(figures['snr_db']):g}"
+    row = {"SNR (dB)": f"{get(figures['snr_db']):g}"}
     if result.objective_kind != "approximant":
         row["Objective"] = _rate(get(result.objective), 6)
     if "approximate_rate" in figures:

@@ -9,10 +9,11 @@ import typer
 
 from rician_opt.channels import fitting
 from rician_opt.cli.console import print_json, progress_bar, say
-from rician_opt.cli.describe import print_problem, problem_facts
+from rician_opt.cli.describe import kept_indices, print_problem, problem_facts
 from rician_opt.cli.limits import limit_figures
 from rician_opt.cli.link_options import LinkOptions
 from rician_opt.cli.options import (
+    PLOT_SUFFIXES,
     AlignPhase,
     ChannelOptions,
     Json,
@@ -23,6 +24,7 @@ from rician_opt.cli.options import (
 from rician_opt.cli.solution import print_solution
 from rician_opt.errors import InputError
 from rician_opt.evidence.interval import capacity
+from rician_opt.evidence.plausibility import note_lost_gain
 from rician_opt.files.documents import parse_toml
 from rician_opt.files.writing import write
 from rician_opt.inputs.problems import open_problem
@@ -42,15 +44,12 @@ from rician_opt.storage.results import result_variables
 
 SHORT_BATCH = 64
 MAX_REGIONS = 3
-PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 def solve(
     file: Annotated[
         Path | None,
-        typer.Argument(
-            help="Statistics, samples, rays or a scenario: .npz .npy .mat .json .toml .csv"
-        ),
+        typer.Argument(help="Statistics, samples, a raw capture, rays or a scenario."),
     ] = None,
     *,
     channel: ChannelOptions,
@@ -95,6 +94,9 @@ def solve(
     figures |= limit_figures(problem, result)
     if judged.whitened.measured:
         figures["held_out"] = figures["rate_samples"] if holdout else 0
+        if np.all(result.converged):  # a fixed rule is free to lose
+            note_lost_gain(figures["gain"], figures["gain_stderr"], fit)
+    figures |= kept_indices(whole.channel)
     finished = bool(np.all(result.converged | (result.status == Status.CLOSED_FORM)))
     if exact:
         figures |= _exact(problem, tolerance, seed, max_seconds)

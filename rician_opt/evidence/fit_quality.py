@@ -12,6 +12,8 @@ from rician_opt.numerics.batches import Batched, Mask, frozen, read_only
 from rician_opt.numerics.streams import Seed
 from rician_opt.objectives.ergodic import Estimate, ergodic_rate
 from rician_opt.problems.problem import Problem
+from rician_opt.screening.screen import Screen
+from rician_opt.screening.selection import Select
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +45,11 @@ def fit_report(
     snr_db: float = 10.0,
     seed: Seed = 0,
     model: str = "kronecker",
+    select: Select | None = None,
+    normalize_each: bool = False,
 ) -> FitReport:
     """`fit`, with the evidence for and against its model."""
-    measured = as_samples(h, axes=axes, pool=pool, drop_invalid=drop_invalid, normalize=normalize)
+    measured = as_samples(h, axes, pool, normalize, Screen(select, drop_invalid, normalize_each))
     fitted, aligned, error, chance = fit_model(measured, align_phase, model)
     snr_db = validation.number("snr_db", snr_db)
     noise = np.mean(measured.entry_power) / 10 ** (snr_db / 10)

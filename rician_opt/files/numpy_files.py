@@ -46,7 +46,7 @@ def _array(stream: IO[bytes], length: int, name: str, budget: Budget) -> Variabl
     old = npy.read_magic(stream) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
     if dtype.hasobject:
-        return {name: Skipped("pickled Python objects, which are never loaded")}
+        return {name: Skipped("pickled objects, never loaded")}
     budget.reserve(name, shape, max(dtype.itemsize, 16))
     if (missing := math.prod(shape) * dtype.itemsize - (length - stream.tell())) > 0:
         raise InputError(f"truncated: {name}, of shape {shape}, lacks {missing} bytes")

@@ -9,6 +9,7 @@ from rician_opt.files.variables import DEFAULT_MAX_GIB
 from rician_opt.inputs import scenario
 from rician_opt.inputs.request import Request
 from rician_opt.numerics import validation
+from rician_opt.screening.selection import Select
 
 
 def load(
@@ -30,16 +31,21 @@ def load(
     drop_invalid: bool = False,
     normalize: bool = False,
     max_gib: float = DEFAULT_MAX_GIB,
+    format: str | None = None,
+    select: Select | None = None,
+    normalize_each: bool = False,
+    bandwidth: float | None = None,
+    subcarriers: int | None = None,
 ) -> Channel:
-    """The statistics, samples, rays or scenario in a .npz, .npy, .mat, JSON, TOML or CSV file.
+    """The statistics, samples, rays or scenario in a NumPy, MATLAB, HDF5, JSON, TOML or CSV file.
 
     `mean`, `rx_corr`, `tx_corr` and `channel_covariance` name files of one matrix each, in those
     formats or as text. `known` says that the matrix is H itself, and `clustered` that the
     correlations list clusters. A table of rays needs the arrays `base_station` and `terminal`.
     `names` maps a role to a variable, as in {"mean": "H0"}, or to "none" for its default.
-    `convention` is "standard", "paper" or "commpy". `axes` names the axes, as in
-    "packet,subcarrier,rx,tx". `pool` merges a batch of samples, `normalize` scales to unit entry
-    power, and `max_gib` limits the memory that a file's arrays may take.
+    `convention` is "standard", "paper" or "commpy". `format` is that of a raw capture: "intel",
+    "atheros", "nexmon" or "esp32". `normalize` scales to unit entry power, and `max_gib` limits
+    the memory that a file's arrays may take. The rest is as for `SampledChannel`.
     """
     given = zip(scenario.MATRICES, (mean, rx_corr, tx_corr, channel_covariance), strict=True)
     files = {role: file for role, file in given if file is not None}
@@ -48,5 +54,21 @@ def load(
     parameters = {name: value for name, value in described.items() if value is not None} | {
         name: True for name, value in switches.items() if validation.switch(name, value)
     }
-    options = (convention, axes, pool, drop_invalid, normalize, max_gib)
-    return Request(path, files, parameters, names or {}, *options).open().channel
+    request = Request(
+        path,
+        files,
+        parameters,
+        names or {},
+        format=format,
+        convention=convention,
+        axes=axes,
+        select=select,
+        pool=pool,
+        drop_invalid=drop_invalid,
+        normalize=normalize,
+        normalize_each=normalize_each,
+        bandwidth=bandwidth,
+        subcarriers=subcarriers,
+        max_gib=max_gib,
+    )
+    return request.open().channel

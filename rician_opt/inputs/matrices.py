@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from rician_opt.errors import InputError
+from rician_opt.files.parts import join_pairs
 from rician_opt.files.reading import PathLike, about, read
-from rician_opt.files.variables import DEFAULT_MAX_GIB, Unreadable, is_numeric, listing
+from rician_opt.files.variables import DEFAULT_MAX_GIB, Skipped, Unreadable, is_numeric, listing
 from rician_opt.files.writing import restored, saved_kind
 from rician_opt.inputs import layout, roles
 from rician_opt.numerics import validation
@@ -21,12 +22,20 @@ def load_matrix(
     max_gib: float = DEFAULT_MAX_GIB,
 ) -> Array:
     """The one matrix in a file, or the one among several that has a name for `role`."""
+    return named_matrix(path, role, names or {}, max_gib)[1]
+
+
+def named_matrix(
+    path: PathLike, role: str, names: Mapping[str, str], max_gib: float
+) -> tuple[str, Array]:
     variables, family = read(path, max_gib)
     with about(path):
         if ours := saved_kind(variables):
             variables = restored(variables)
-        lone = len(variables) == 1
-        name = next(iter(variables)) if lone else roles.find(variables, role, names or {})
+        mapped = {role: name for role, name in names.items() if role not in ("real", "imag")}
+        variables = join_pairs(variables, mapped, roles.RESERVED)
+        data = [name for name, value in variables.items() if not isinstance(value, Skipped)]
+        name = data[0] if len(data) == 1 else roles.find(variables, role, names)
         if name is None:
             raise InputError(
                 f"holds no {role} under a usual name, but {listing(variables)}. "
@@ -34,7 +43,7 @@ def load_matrix(
             )
         matrix = {role: as_array(name, variables[name])}
         ordered = layout.statistics_in_order(matrix, "saved" if ours else family, None)
-        return validation.matrix(role, ordered[role])
+        return name, validation.matrix(role, ordered[role])
 
 
 def as_array(name: str, value: Any) -> Array:

@@ -13,7 +13,7 @@ from rician_opt.files.reading import Contents, PathLike, about
 from rician_opt.files.variables import DEFAULT_MAX_GIB
 from rician_opt.inputs import roles, tables
 from rician_opt.inputs.link import Link, LinkReader, checked_power, listed
-from rician_opt.inputs.request import Request
+from rician_opt.inputs.request import READING, Request
 from rician_opt.inputs.scenario import MATRICES
 from rician_opt.inputs.settings import PROBLEM_SETTINGS, take_settings
 from rician_opt.inputs.statistics import overridden
@@ -39,7 +39,7 @@ def load_problem(path: PathLike, *, max_gib: float = DEFAULT_MAX_GIB) -> Problem
 def open_problem(request: Request, flags: Mapping[str, Any]) -> Opened:
     """`flags` have the keys of a scenario, and override the file's. Their paths are absolute."""
     entries, contents = request.contents()
-    reading = {key: getattr(request, key) for key in tables.READING if getattr(request, key)}
+    reading = {key: getattr(request, key) for key in READING if getattr(request, key)}
 
     def open_law(table: dict[str, Any], number: int) -> tuple[Any, Any]:
         # Flags on how to read a file apply to every file.
@@ -56,7 +56,7 @@ def open_problem(request: Request, flags: Mapping[str, Any]) -> Opened:
         with named():
             (settings, shared), sources = _shared(request, contents), dict[str, str]()
     else:
-        channel, settings, sources = request.channel_in(contents)
+        channel, settings, sources, _ = request.channel_in(contents)
     given = _one_noise(given, settings, flags, contents.family)
     with named():
         link = (

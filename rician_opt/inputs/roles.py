@@ -1,23 +1,34 @@
 """Which of a file's variables is the mean, a correlation, the samples, and so on."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from rician_opt.errors import InputError, note, unknown
-from rician_opt.files.variables import Variables, describe, is_numeric, listing
+from rician_opt.errors import InputError, note, printable, unknown
+from rician_opt.files.variables import (
+    Ragged,
+    Skipped,
+    Unreadable,
+    Variables,
+    describe,
+    is_numeric,
+    listing,
+)
+from rician_opt.inputs import sionna
 from rician_opt.inputs.kronecker import MATRICES
 from rician_opt.inputs.scenario import FULL
 
 # Compared in lower case, without underscores.
-ALIASES = {
+ALIASES: dict[str, tuple[str, ...]] = {
     "mean": ("mean", "a", "hm", "hlos", "hmean", "hbar"),
     "rx_corr": ("rxcorr", "r", "rr", "rrx"),
     "tx_corr": ("txcorr", "t", "rt", "rtx"),
     FULL: ("channelcovariance", "fullcovariance", "fullcorr", "rfull", "rspat"),
-    "samples": ("samples", "h", "csi"),
+    "samples": ("samples", "h", "csi", "csibuff"),
+    "delay": ("delay", "delays", "tau", "pathdelay", "pathdelays"),
     "covariance": ("covariance", "q"),
-    "noise_covariance": ("noisecovariance", "noisecov"),
+    "noise_covariance": ("noisecovariance", "noisecov", "noisecorr", "rnoise", "rnn"),
     "matrix": ("matrix", "limit", "limitmatrix"),
     # The columns of a table of rays.
     "power": ("power", "pathpower"),
@@ -28,6 +39,10 @@ ALIASES = {
     "zod": ("zod",),
     "position": ("position", "pos", "user", "ue", "userid", "positionid"),
 }
+# These are found by other means, and are here so that a user can map them.
+COLUMNS = ("packet", "subcarrier", "rx", "tx")
+ALIASES |= dict.fromkeys((*COLUMNS, "real", "imag"), ())
+RESERVED = frozenset(alias for aliases in ALIASES.values() for alias in aliases)
 # Maps a role to its default on purpose.
 NONE = "none"
 
@@ -49,12 +64,13 @@ def find(variables: Variables, role: str, names: Mapping[str, str]) -> str | Non
         for name in variables
         if leaf(name).replace("_", "") in ALIASES[role] and not taken & {name.lower(), leaf(name)}
     ]
+    # A function h or a table T is no channel, though an object called tx_corr may have been one.
+    found = [n for n in found if len(leaf(n)) > 1 or not isinstance(variables[n], Skipped)]
     # A time axis t, or a count called samples, is no rival to a real matrix.
     found = [name for name in found if _is_matrix(variables[name])] or found
     if len(found) > 1:
-        raise InputError(
-            f"{' and '.join(found)} could each be the {role}; pick one with --var {role}=NAME"
-        )
+        message = f"{' and '.join(found)} could each be the {role}; pick one with --var {role}=NAME"
+        raise InputError(message)
     return found[0] if found else None
 
 
@@ -63,10 +79,12 @@ def assign(variables: Variables, names: Mapping[str, str]) -> dict[str, str]:
     chosen = {role for role, name in names.items() if name.lower() != NONE}
     if "samples" in chosen:
         return {"samples": _named(variables, names["samples"])}
+    if not chosen & {*MATRICES, FULL} and (paths := sionna.find(variables)):
+        return {"samples": paths}
     roles = {role: name for role in MATRICES if (name := find(variables, role, names))}
     samples = None if chosen & {*MATRICES, FULL} else find(variables, "samples", names)
     if samples is None or (np.size(variables[samples]) == 1 and roles):
-        stacks = [name for name, value in variables.items() if is_numeric(value) and value.ndim > 2]
+        stacks = [name for name, value in variables.items() if _is_stack(value)]
         # Beside two correlations, a full covariance is only their product.
         sought = FULL in chosen or not {*roles, *names} & {"rx_corr", "tx_corr"}
         full = find(variables, FULL, names) if sought else None
@@ -91,8 +109,15 @@ def as_known(found: dict[str, str], unused: Variables) -> dict[str, str]:
     """The roles once H is said to be known: what looked like samples, or the one matrix, is H."""
     if "samples" in found:
         return {"mean": found["samples"]}
-    matrices = [name for name, value in unused.items() if is_numeric(value) and value.ndim > 1]
-    return {"mean": matrices[0]} if len(matrices) == 1 and not found else found
+    return {"mean": name} if not found and (name := lone_array(unused)) else found
+
+
+def lone_array(unused: Variables) -> str | None:
+    """The only matrix, or else the only vector."""
+    arrays = [n for n, v in unused.items() if isinstance(v, Ragged) or (is_numeric(v) and v.ndim)]
+    long = [name for name in arrays if np.size(unused[name]) > 1]
+    arrays = [name for name in arrays if _is_matrix(unused[name])] or long or arrays
+    return arrays[0] if len(arrays) == 1 else None
 
 
 def account_for_unused(unused: Variables, defaulted: Mapping[str, tuple[int, int]]) -> None:
@@ -100,8 +125,7 @@ def account_for_unused(unused: Variables, defaulted: Mapping[str, tuple[int, int
     leftovers = {
         name: value
         for name, value in unused.items()
-        if (not is_numeric(value) and describe(value) not in ("text", "one number"))
-        or np.size(value) > 1
+        if np.size(value) > 1 or (isinstance(value, Unreadable) and not isinstance(value, Skipped))
     }
     advice = "Map a variable with --var ROLE=NAME"
     for name, value in leftovers.items():
@@ -122,7 +146,7 @@ def account_for_unused(unused: Variables, defaulted: Mapping[str, tuple[int, int
 
 
 def _named(variables: Variables, wanted: str) -> str:
-    if wanted in variables:
+    if (wanted := printable(wanted)) in variables:
         return wanted
     found = [name for name in variables if wanted.lower() in (name.lower(), leaf(name))]
     if len(found) != 1:
@@ -130,5 +154,13 @@ def _named(variables: Variables, wanted: str) -> str:
     return found[0]
 
 
-def _is_matrix(value: object) -> bool:
-    return isinstance(value, np.ndarray) and sum(n > 1 for n in value.shape) > 1
+def _is_matrix(value: Any) -> bool:
+    if isinstance(value, Ragged):
+        return any(map(_is_matrix, value.cells))
+    return is_numeric(value) and sum(n > 1 for n in np.shape(value)) > 1
+
+
+def _is_stack(value: Any) -> bool:
+    if isinstance(value, Ragged):
+        return _is_matrix(value)
+    return is_numeric(value) and value.ndim > 2

@@ -59,7 +59,16 @@ def take_settings(
         key = "k_factor" if leaf(name) == "k" and np.size(unused[name]) == 1 else leaf(name)
         if key in settings:
             raise InputError(f"{key} is given twice")
-        if key in ignored:
+        if key == "noise_variance" and _is_square(unused[name]):
+            question = (
+                f"{name} is a square matrix, and a variance is one number. For coloured noise,"
+            )
+            if strict:
+                raise InputError(f"{question} call it noise_covariance")
+            advice = {"names": {"noise_covariance": name}}
+            note(f"{question} say --var noise_covariance={name}", **advice)
+            del unused[name]
+        elif key in ignored:
             if key not in given and _is_setting(key, unused[name]):
                 note(f"{name} is not read from such a file. Give it as a flag, or in TOML")
         elif key in KNOWN and (strict or _is_setting(key, unused[name])):
@@ -79,9 +88,13 @@ def _asks_for_a_law(variables: Variables, has_matrices: bool) -> bool:
     return not has_matrices and bool(picked or values.get("polarization") == "cross")
 
 
+def _is_square(value: Any) -> bool:
+    return bool(is_numeric(value) and value.ndim > 1 and value.shape[-2] == value.shape[-1] > 1)
+
+
 def _is_setting(key: str, value: Any) -> bool:
     """In a saved workspace, a matrix called `correlation` or `power` is something else."""
-    if isinstance(value, Unreadable) or (key in _WORDS and is_numeric(value)):
+    if isinstance(value, Unreadable) or (key in (*_WORDS, "axes") and is_numeric(value)):
         return False
     return np.size(value) == 1 or (key in ("snr_db", "angles") and np.squeeze(value).ndim == 1)
 

@@ -1,5 +1,6 @@
 """From a file's matrices and numbers to a law, questioning what is doubtful."""
 
+import re
 from collections.abc import Mapping, Set
 from typing import Any
 
@@ -9,12 +10,15 @@ from rician_opt.builders.conventions import from_convention, looks_paper_scaled
 from rician_opt.builders.kronecker import rice_factor
 from rician_opt.channels import Channel, RicianChannel
 from rician_opt.errors import InputError, note
-from rician_opt.files.variables import Variables
+from rician_opt.files.variables import UNNAMED, Variables
 from rician_opt.inputs import roles, scenario
 from rician_opt.inputs.ends import KEYS as END_KEYS
 from rician_opt.inputs.ends import Ends
 from rician_opt.inputs.kronecker import DECIDERS, K_FACTORS
 from rician_opt.numerics.batches import Array
+
+ABSURD_K = 1e4
+_FULL_NAMES = r"cov|corr|^(r|c|sigma)_?(h|hh|vec|vech|full|mimo|total)?$"
 
 
 def recorded_parameters(
@@ -39,6 +43,11 @@ def build_statistics(
     given: Mapping[str, Any], convention: str | None, tx_name: str, recorded: Mapping[str, Any]
 ) -> Channel:
     """The channel from its matrices and parameters. `tx_name` is what the file calls tx_corr."""
+    if given.get("clustered") and "tx_corr" in given:  # each cluster is a Kronecker product
+        if convention == "commpy":
+            given, convention = {**given, "tx_corr": np.conj(given["tx_corr"])}, "standard"
+        elif convention is None:
+            _question_transpose(given["tx_corr"], tx_name)
     channel, scaled = scenario.build(given), bool(given.keys() & K_FACTORS)
     if scenario.law_key(given) or not (law := channel.kronecker):
         check_standard(convention, channel)
@@ -63,15 +72,70 @@ def check_standard(convention: str | None, channel: Channel) -> None:
         )
 
 
-def plain_covariance(unused: Variables, given: Mapping[str, Any], mapped: Set[str]) -> str | None:
-    """A variable called `covariance`, where its size shows that it is that of vec(H) and not Q."""
-    shape = np.shape(given.get("mean", 0))[-2:] or tuple(Ends.of(given).sizes.values())
-    sized = len(shape) == 2 and None not in shape and shape[0] > 1
-    if not (sized and _correlations_are_open({*given, *mapped})):
-        return None
-    entries = (shape[0] * shape[1],) * 2
-    fitting = (name for name, value in unused.items() if np.shape(value)[-2:] == entries)
-    return next((name for name in fitting if roles.leaf(name) == "covariance"), None)
+def with_full_covariance(
+    given: dict[str, Any], unused: Variables, found: dict[str, str], mapped: Set[str]
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """Matrices and their sources, once a correlation's size has shown that it is that of vec(H).
+
+    Such a matrix is often called R, as the receive correlation is.
+    """
+    name = found.get("rx_corr", "")
+    is_bare = roles.leaf(name) == "r" and "rx_corr" not in mapped
+    rest = {key: value for key, value in given.items() if not (is_bare and key == "rx_corr")}
+    if not _correlations_are_open({*rest, *mapped}):
+        return given, found
+    n_rx, n_tx = np.shape(given.get("mean", 0))[-2:] or Ends.of(given).sizes.values()
+    if is_bare and not (n_rx and n_tx):
+        _question_sizes(name, np.shape(given["rx_corr"])[-1], n_rx, n_tx)
+    if not (n_rx and n_tx) or n_rx == 1 or (is_bare and n_tx == 1):
+        return given, found
+    named = {n: v for n, v in unused.items() if re.search(_FULL_NAMES, roles.leaf(n))}
+    candidates = {name: given["rx_corr"]} if is_bare else named
+    fitting = [n for n, v in candidates.items() if np.shape(v)[-2:] == (n_rx * n_tx,) * 2]
+    if len(fitting) != 1 or (n_tx == 1 and roles.leaf(fitting[0]) != "covariance"):
+        return given, found
+    if roles.leaf(name := fitting[0]) != "covariance":
+        note(
+            f"{name} has the size of the covariance of vec(H), and is taken as that, "
+            "with the columns of H stacked"
+        )
+    sources = {role: source for role, source in found.items() if source != name}
+    return rest | {scenario.FULL: candidates[name]}, sources | {scenario.FULL: name}
+
+
+def _question_sizes(name: str, size: int, n_rx: int | None, n_tx: int | None) -> None:
+    if n_rx == size:
+        return
+    found = f"{name} is {size}×{size}. If it is the correlation of vec(H), give"
+    if n_tx is None:
+        raise InputError(
+            f"{found} --n-rx and --n-tx, whose product is {size}. If it is that of the receive "
+            f"antennas, give --n-rx {size} and --n-tx"
+        )
+    if size % n_tx == 0 and 1 < n_tx < size:
+        note(
+            f"{found} --n-rx {size // n_tx} too. It is taken as that of {size} receive antennas, "
+            f"which --n-rx {size} confirms"
+        )
+
+
+def question_scatter(channel: Channel, given: Set[str], mean_name: str) -> None:
+    """A mean that is out of proportion to its scattering, or has none of its own."""
+    if "mean" not in given or given & {*K_FACTORS, "known"} or not (law := channel.gaussian):
+        return
+    k_factor = float(np.median(law.k_factor))
+    if _correlations_are_open(given):
+        note(
+            f"{mean_name} comes with no correlations, so scattering of unit power is added to it, "
+            f"which makes K = {k_factor:.3g}. If it is the whole channel, say --known; to set the "
+            "scattering's share, give --k-factor"
+        )
+    elif 0 < k_factor < 1 / ABSURD_K or ABSURD_K < k_factor < np.inf:
+        note(
+            f"K = {k_factor:.3g}, so the mean and the correlations are probably in different "
+            "units, as when only one has the path loss. To scale them to a Rice factor, give "
+            "--k-factor"
+        )
 
 
 def _correlations_are_open(given: Set[str]) -> bool:
@@ -107,10 +171,16 @@ def _question_convention(channel: RicianChannel, scaled: bool, tx_name: str) -> 
             "the matrices are normalised as in the paper, whose A is our mean / √n_tx. Is that "
             "so? Say --convention paper, or --convention standard to take them as they are"
         )
-    if roles.leaf(tx_name) == "rt" and channel.tx_corr.imag.any():
+    _question_transpose(channel.tx_corr, tx_name)
+
+
+def _question_transpose(tx_corr: Array, name: str) -> None:
+    is_ours = roles.leaf(name) in ("", "tx_corr", UNNAMED)
+    if not is_ours and np.abs(np.imag(tx_corr)).max() > 1e-9 * np.abs(tx_corr).max():
         note(
-            f"{tx_name} is taken as tx_corr. CommPy's Rt is the conjugate of that: if "
-            "it comes from CommPy, say --convention commpy"
+            f"{name} is complex, and is taken as tx_corr, which goes with E[H^H H]. CommPy, and "
+            "others who write kron(Rt, Rr) for vec(H), hold its transpose. For that, say "
+            "--convention commpy; --convention standard confirms ours"
         )
 
 

@@ -5,16 +5,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from rician_opt.channels import Channel
 from rician_opt.errors import InputError
 from rician_opt.files.documents import to_array
 from rician_opt.files.variables import Unreadable
 from rician_opt.inputs import scenario
+from rician_opt.inputs.assembly import Loaded
 from rician_opt.inputs.kronecker import K_FACTORS, SCATTERING, SHAPE_THE_MEAN
-from rician_opt.inputs.request import Loaded, Request
+from rician_opt.inputs.request import READING, Request
 from rician_opt.inputs.settings import setting
 from rician_opt.numerics import validation
+from rician_opt.screening.selection import spelled
 
-READING = ("names", "convention", "axes", "pool", "drop_invalid", "normalize", "max_gib")
 KEYS = ("n", *scenario.PARAMETERS, *scenario.FILES, "file", *READING, "index")
 
 
@@ -27,7 +29,7 @@ def open_table(table: Mapping[str, Any], folder: Path, seed: int) -> Loaded:
     """`seed` draws the angles of a line of sight that the table leaves open."""
     for name in table.keys() & {"pool", "drop_invalid", "normalize"}:
         validation.switch(name, table[name])
-    for name in table.keys() & {"file", "rays", "convention", "axes"}:
+    for name in table.keys() & {"file", "rays", "format", "convention", "axes"}:
         if not isinstance(table[name], str | Path):
             raise InputError(f"{name} must be text, found {table[name]!r}")
     names = table.get("names", {})
@@ -44,9 +46,20 @@ def open_table(table: Mapping[str, Any], folder: Path, seed: int) -> Loaded:
     loaded = request.open()
     if (index := table.get("index")) is None:
         return loaded
-    if validation.count("index", index, least=0) >= (size := math.prod(loaded.channel.batch_shape)):
+    return loaded._replace(channel=_at(loaded.channel, validation.count("index", index, least=0)))
+
+
+def _at(channel: Channel, index: int) -> Channel:
+    """Along one axis, `index` is the file's own, whatever has been dropped before it."""
+    size = math.prod(channel.batch_shape)
+    places = next(iter(channel.indices.values())) if len(channel.batch_shape) == 1 else range(size)
+    if index in places:
+        return channel.take(places.index(index))
+    if list(places) == list(range(size)):
         raise InputError(f"index must be below {size}, the number of channels, found {index}")
-    return loaded._replace(channel=loaded.channel.take(index))
+    raise InputError(
+        f"index must be among the channels that are kept, {spelled(places)}; found {index}"
+    )
 
 
 def _parameters(

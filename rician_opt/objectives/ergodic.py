@@ -49,7 +49,8 @@ def ergodic_rate(
 
     `samples` is rounded up to a multiple of 32, and memory does not grow with it. One seed gives
     the same draws for every Q and SNR, and never those that an optimizer trained on.
-    A `SampledChannel` is averaged over its own samples, and the error takes them as independent.
+    A `SampledChannel` is averaged over its own samples, and the error takes its packets as
+    independent.
     For an `UplinkProblem` it is the sum of the users' rates, with their weights.
     """
     check_problem(problem)
@@ -108,11 +109,12 @@ def replicate_rates(
 def _measured(
     channel: SampledChannel, shape: tuple[int, ...], precoders: list[Array], threads: int | None
 ) -> Array:
-    def per_sample(i: int) -> Array:
+    def per_packet(i: int) -> Array:
         chunks = channel.take(i, shape).sampler()
-        return np.concatenate([log_dets(precoders[i].T @ h) for h in chunks])
+        nats = np.concatenate([log_dets(precoders[i].T @ h) for h in chunks])
+        return np.asarray(nats.reshape(-1, channel.packet_size).mean(axis=1))
 
-    return np.array(thread_map(per_sample, range(len(precoders)), threads))
+    return np.array(thread_map(per_packet, range(len(precoders)), threads))
 
 
 def _simulated(

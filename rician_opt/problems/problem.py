@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from rician_opt.channels import Channel
 from rician_opt.channels.base import check_channel
+from rician_opt.channels.indices import check_same_places
 from rician_opt.channels.joint import independent, side_by_side
 from rician_opt.errors import InputError, note
 from rician_opt.feasible.base import FeasibleSet
@@ -29,6 +30,7 @@ from rician_opt.problems.noise import (
 )
 
 # Limits on power E‖H‖² / noise_variance. Above, the 1 in I + H Q H^H is lost to rounding.
+PLAUSIBLE_SNR_DB = (-45, 65)
 GAIN_RANGE_DB = (-300, 140)
 
 
@@ -100,6 +102,7 @@ class Problem(Immutable):
             level = _checked_variance(variance, self.n_rx)
         others = checked_interferers(interferers, self.n_rx)
         if (n_users := len(self.channels)) > 1 or others:
+            check_same_places([*self.channels, *(each.channel for each in others)])
             laws = independent([*self.channels, *(each.channel for each in others)])
             self._set(channel=side_by_side(laws[:n_users]))
             pairs = zip(others, laws[n_users:], strict=True)
@@ -362,5 +365,18 @@ def _check_gain(channel: Channel, snr_db: Batched, name: str) -> None:
                 f"the channel's entries have mean power {power:.3g}, not 1, so snr_db = "
                 f"{np.mean(snr_db):g} means a receive SNR of {received:.1f} dB. To set the receive "
                 "SNR, normalise with channel.normalized() (--normalize); to keep the path loss, "
-                "give noise_variance"
+                "give noise_variance",
+                normalize=True,
             )
+            return
+    # A batch may well reach an extreme. When all of it is there, the units are more likely wrong.
+    received, (low, high) = snr_db + entry_db, PLAUSIBLE_SNR_DB
+    if not anywhere(received > low) or not anywhere(received < high):
+        causes = (
+            "snr_db is in decibels, and is not a ratio"
+            if name == "snr_db"
+            else f"Check that {name} and power are linear, in the same units, and that the channel "
+            "has its path loss, as an amplitude. To set the receive SNR, give snr_db and "
+            "normalise the channel (--snr-db, --normalize)"
+        )
+        note(f"the receive SNR is {np.mean(received):.0f} dB, which hardly any link has. {causes}")

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 from matplotlib.ticker import MaxNLocator
 
+from rician_opt.channels.indices import BatchLabels
 from rician_opt.optimizers.result import Result
 from rician_opt.problems.problem import Problem
 from rician_opt.reports.beams import draw_beams
@@ -60,7 +61,10 @@ def plot_solution(
         powers[np.broadcast_to(channel.entry_power == 0, powers.shape[:-1])] = np.nan
         powers = powers[..., (powers > 0).any(axis=tuple(range(powers.ndim - 1)))]
         if np.ndim(result.objective):
-            _batch(left, right, powers.reshape(-1, powers.shape[-1]), result.optimizer, figures)
+            along = _along(problem, figures)
+            _batch(
+                left, right, along, powers.reshape(-1, powers.shape[-1]), result.optimizer, figures
+            )
         else:
             equal = np.linalg.eigvalsh(problem.equal_power())[::-1] / problem.power
             _single(left, right, powers, equal, result, figures)
@@ -81,8 +85,8 @@ def _spread(result: Result) -> list[int]:
 def _label(problem: Problem, result: Result, figures: Mapping[str, Any], position: int) -> str:
     at = np.unravel_index(position, problem.batch_shape)
     words = [f"{figures['snr_db'][at]:g} dB"] if np.ptp(figures["snr_db"]) else []
-    if own := at[len(at) - max(len(law.batch_shape) for law in problem.laws) :]:
-        words.append(f"channel {','.join(map(str, own))}")
+    if (labels := BatchLabels(problem.laws)).axes:
+        words.append(f"{labels.title} {labels.of(at)}")
     return ", ".join(words) or result.optimizer
 
 
@@ -120,12 +124,25 @@ def _single(
     )
 
 
+def _along(problem: Problem, figures: Mapping[str, Any]) -> tuple[str, np.ndarray]:
+    """The title and values of a batch's x-axis."""
+    snr_db, labels = np.ravel(figures["snr_db"]), BatchLabels(problem.laws)
+    if len(np.unique(snr_db)) == len(snr_db) > 1:
+        return "SNR (dB)", snr_db.astype(float)
+    if [len(places) for places in labels.axes.values()] == [len(snr_db)]:
+        return labels.title.capitalize(), np.ravel([*labels.axes.values()])
+    return "Position in the batch", np.arange(len(snr_db))
+
+
 def _batch(
-    left: Axes, right: Axes, powers: np.ndarray, optimizer: str, figures: Mapping[str, Any]
+    left: Axes,
+    right: Axes,
+    along: tuple[str, np.ndarray],
+    powers: np.ndarray,
+    optimizer: str,
+    figures: Mapping[str, Any],
 ) -> None:
-    snr_db = np.ravel(figures["snr_db"])
-    by_snr = len(np.unique(snr_db)) == len(snr_db) > 1
-    x = snr_db if by_snr else np.arange(len(snr_db))
+    title, x = along
     order = np.argsort(x)
     sparse: dict[str, Any] = {"markevery": max(len(x) // 12, 1)}
     streams = np.unique(np.linspace(0, powers.shape[1] - 1, MAX_CURVES).round().astype(int))
@@ -148,6 +165,6 @@ def _batch(
     )
     left.set_xlim(right.get_xlim())
     for axes in (left, right):
-        if not by_snr:
+        if x.dtype.kind == "i":
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.set_xlabel("SNR (dB)" if by_snr else "Position in the batch")
+        axes.set_xlabel(title)

@@ -68,7 +68,9 @@ def build_channel(settings: Mapping[str, Any], folder: Path, seed: int) -> Built
     files = tables.files_in(settings, folder)
     named = next((settings[key] for key in scenario.CODE if key in settings), None)
     with shipping.fresh_import(named, (folder, Path.cwd())):
-        channel, stated, _ = tables.open_table(settings, folder, seed)
+        channel, stated, *_ = tables.open_table(settings, folder, seed)
+        if np.prod(channel.batch_shape) == 1:  # as `select` leaves it
+            channel = channel.take(0)
         if channel.batch_shape:
             raise InputError(
                 f"it is a batch of {np.prod(channel.batch_shape)} channels; pick some with "

@@ -1,0 +1,42 @@
+"""The places that a law's channels and antennas had in the user's array."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from rician_opt.channels.base import Channel
+from rician_opt.errors import InputError
+from rician_opt.screening.selection import spelled
+
+
+def has_own_indices(channel: Channel) -> bool:
+    return bool(channel._indices)
+
+
+class BatchLabels:
+    """The channels of a batch as the user knows them: by their axes' names and original indices."""
+
+    def __init__(self, laws: Sequence[Channel]) -> None:
+        law = max(laws, key=lambda law: (len(law.batch_shape), math.prod(law.batch_shape)))
+        self.axes = dict(list(law.indices.items())[:-2])
+        unnamed = all(name.startswith("batch") for name in self.axes)
+        self.title = "channel" if unnamed else ",".join(self.axes)
+
+    def of(self, at: Sequence[Any]) -> str:
+        """The last entries of `at` are the channel's place, and any before them are the SNR's."""
+        own = zip(self.axes.values(), at[len(at) - len(self.axes) :], strict=True)
+        return ",".join(str(places[i] if i < len(places) else i) for places, i in own)
+
+
+def check_same_places(laws: Sequence[Channel]) -> None:
+    """Laws that are heard together must have kept the same subcarriers and receive antennas."""
+    kept = [list(law.indices.items())[-2::-1] for law in laws if law._indices]
+    for other in kept[1:]:
+        for (name, places), (_, theirs) in zip(kept[0], other, strict=False):
+            if len(places) == len(theirs) > 1 and places != theirs:
+                shared = spelled(sorted({*places} & {*theirs}))
+                raise InputError(
+                    f"the channels have kept different entries of the axis {name}, "
+                    f"{spelled(places, 8)} and {spelled(theirs, 8)}, which cannot be paired. "
+                    f"Pick those that they share with --select {name}={shared}"
+                )

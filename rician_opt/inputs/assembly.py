@@ -1,0 +1,259 @@
+"""A channel put together from a file's variables, the files of its parts, and parameters."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from rician_opt.channels import Channel, saved
+from rician_opt.channels.sampled import from_screened
+from rician_opt.errors import InputError, note
+from rician_opt.files.reading import PathLike
+from rician_opt.files.variables import Cells, Ragged, Skipped, Variables, is_numeric, listing
+from rician_opt.inputs import arrays, layout, long_tables, ray_tables, roles, scenario, statistics
+from rician_opt.inputs.ends import ARRAYS
+from rician_opt.inputs.matrices import as_array, named_matrix
+from rician_opt.inputs.settings import PROBLEM_SETTINGS, take_settings
+from rician_opt.numerics.batches import Array
+from rician_opt.runtime.importing import import_named
+from rician_opt.screening.axes import Role, parse_axes, role_of
+from rician_opt.screening.labelled import Labelled
+from rician_opt.screening.selection import indices_of, parse_select
+
+if TYPE_CHECKING:
+    from rician_opt.inputs.request import Request
+
+
+class Loaded(NamedTuple):
+    channel: Channel
+    settings: dict[str, Any]  # what the file says of the SNR, the power and the optimizer
+    sources: dict[str, str]  # the variable or file that each role came from
+    array: Labelled | None = None  # the samples or known channels, as the file has them
+
+
+class Assembly:
+    """Each step takes what it understands from the variables, and leaves the rest for the next."""
+
+    found: dict[str, str]  # the variable for each role
+    unused: Variables
+    stated: dict[str, Any]  # the parameters in the file
+    axes: str | None
+
+    def __init__(self, request: "Request", variables: Variables, family: str) -> None:
+        self.request, self.variables, self.family = request, variables, family
+        self.names, self.axes = dict(request.names), request.axes
+        self.folder = Path(request.path).parent if request.path else request.folder or Path()
+        self.titles: dict[str, str] = {}  # what the files of single matrices call them
+        self.parts = {
+            role: self._part(role, file, self.names) for role, file in request.files.items()
+        }
+
+    def loaded(self) -> Loaded:
+        self._find_roles()
+        given = {*self.parts, *self.request.parameters}
+        settings, self.unused = take_settings(
+            self.variables, self.found.values(), self.family, given
+        )
+        self.axes = self.axes or settings.get("axes")
+        self.stated = {key: settings[key] for key in scenario.PARAMETERS if key in settings}
+        said = self.stated | dict(self.request.parameters)
+        if "rays" in settings and "rays" not in self.parts:
+            self.parts["rays"] = self._part("rays", self.folder / settings["rays"], self.names)
+        if self.axes is not None and said.get("clustered"):
+            self.axes = layout.clusters_as_batch(self.axes)
+        if said.get("known") and "mean" not in self.parts:
+            self.found = roles.as_known(self.found, self.unused)
+        elif name := self._shown_by_axes():
+            self.found = {"samples": name}
+        self.unused = {n: v for n, v in self.unused.items() if n not in self.found.values()}
+
+        array: Labelled | None
+        if "samples" in self.found:
+            channel, array = self._sampled()
+        else:
+            convention = settings.get("convention", "standard" if self.family == "saved" else None)
+            channel, array = self._modelled(
+                self.request.convention or convention, bool(said.get("known"))
+            )
+        rest = {key: settings[key] for key in (*PROBLEM_SETTINGS, "optimizer") if key in settings}
+        files = {role: str(file) for role, file in self.request.files.items()}
+        return Loaded(channel, rest, self.found | files, array)
+
+    def check_no_array(self, asked: list[str]) -> None:
+        if asked:
+            raise InputError(
+                f"{asked[0]} (--{asked[0].replace('_', '-')}) applies to an array of samples or of "
+                "known channels, and this is a model"
+            )
+
+    def _find_roles(self) -> None:
+        variables, family, names = self.variables, self.family, self.names
+        rays = {} if self.parts else ray_tables.find_table(variables, names)
+        is_open = not (self.parts or family == "saved" or roles.find(variables, "aoa", names))
+        if is_open and (
+            table := long_tables.as_array(variables, family, names, self.request.max_gib)
+        ):
+            if self.axes and {*parse_axes(self.axes)} != {*parse_axes(table["axes"])}:
+                note(f"axes is not used, since the table's columns give {table['axes']}")
+            self.variables, self.found, self.axes = table, {"samples": "samples"}, table["axes"]
+            return
+        filled = dict.fromkeys(self.parts.keys() & scenario.MATRICES, roles.NONE)
+        self.found = roles.assign(variables, {**names, **filled})
+        if rays and not self.found:
+            self.parts["rays"] = ray_tables.table_of(variables, rays, family, names)
+            self.variables = ray_tables.beside_table(variables, rays)
+
+    def _shown_by_axes(self) -> str | None:
+        """An array whose name does not say that it holds samples, where its axes do."""
+        kinds = {*map(role_of, parse_axes(self.axes or ""))}
+        if Role.SAMPLE not in kinds or self.parts or self.names.keys() & scenario.MATRICES:
+            return None
+        if self.found.keys() == {"mean"} and kinds & {Role.PATH, Role.TAP}:
+            return self.found["mean"]
+        return None if self.found else roles.lone_array(self.unused)
+
+    def _source(self, name: str, value: Any, known: bool) -> arrays.Source:
+        screen, delays = self.request.screen, None
+        if self.family == "capture":  # each packet states its antennas, so no zero is in doubt
+            screen = replace(screen, drop_invalid=True)
+        kinds = {*map(role_of, parse_axes(self.axes or ""))}
+        wanted = np.ndim(value) > 5 or kinds & {Role.PATH, Role.TAP}
+        if wanted and (lags := roles.find(self.unused, "delay", self.names)):
+            delays = as_array(lags, self.unused.pop(lags))
+        return arrays.Source(name, value, self.family, self.axes, delays, screen, known)
+
+    def _sampled(self) -> tuple[Channel, Labelled]:
+        request, name = self.request, self.found["samples"]
+        if request.convention not in (None, "standard", "commpy"):
+            raise InputError(
+                f"holds samples, which are taken as they are, not as {request.convention!r}"
+            )
+        if self.family == "saved" and not self.axes:
+            array = saved.samples_of(
+                self.variables | {"samples": as_array(name, self.variables[name])}
+            )
+            screened = request.screen.samples(array, own=True)
+        else:
+            array, screened = self._source(name, self.variables[name], known=False).open()
+        # A file's other parameters only record how its samples were made.
+        kept = (*ARRAYS, "uplink") if self.stated.keys() & ARRAYS else ()
+        ends = {key: self.stated[key] for key in kept if key in self.stated}
+        channel = from_screened(screened, request.pool)
+        return scenario.adopt(channel, {**self.parts, **ends, **request.parameters}), array
+
+    def _modelled(self, convention: str | None, known: bool) -> tuple[Channel, Labelled | None]:
+        if self.request.path and not (self.found or self.parts):
+            self._check_described()
+        own = {role: self._variable(role, name) for role, name in self.found.items()}
+        array, indices = None, None
+        if known and "mean" in (matrices := self.parts | own):
+            name = self.found.get("mean", "the mean")
+            source = self._source(name, own.pop("mean", matrices["mean"]), known=True)
+            if "mean" in self.parts:  # which has been put in order
+                source = replace(source, family="numpy")
+            array, screened = source.open()
+            self.parts["mean"], indices = arrays.known_matrices(screened, array.names)
+        else:
+            own = self._picked(own)
+        own = {role: as_array(self.found[role], value) for role, value in own.items()}
+        ordered = layout.statistics_in_order(own, self.family, self.axes) if own else {}
+        channel = self._law(self.parts | ordered, convention)
+        return channel.indexed(indices) if indices else channel, array
+
+    def _picked(self, own: dict[str, Any]) -> dict[str, Any]:
+        """Statistics can be picked from only where they are cells, and then by the cell."""
+        screen = self.request.screen
+        picks = dict(parse_select(screen.select))
+        cells = {
+            role: v.cells if isinstance(v, Ragged) else v
+            for role, v in own.items()
+            if isinstance(v, Cells | Ragged)
+        }
+        if not cells or picks.keys() != {"cell"}:
+            self.check_no_array(screen.asked)
+            for role in cells:
+                if isinstance(own[role], Ragged):
+                    raise InputError(
+                        f"{self.found[role]} is {own[role]}. Pick one, as in --select cell=0"
+                    )
+            return own
+        self.check_no_array(replace(screen, select=None).asked)
+        for role, each in cells.items():
+            if len(index := indices_of("cell", picks["cell"], len(each))) != 1:
+                raise InputError("pick one cell of the statistics, as in --select cell=0")
+            own[role] = np.asarray(each[index[0]])
+        return own
+
+    def _check_described(self) -> None:
+        """A file with no matrix under a usual name must be a scenario, and not a misread."""
+        unused, said = self.unused, {*self.stated, *self.request.parameters}
+        angles = roles.find(unused, "aoa", self.names)
+        if angles and np.size(unused[angles]) > 1 and "n_tx" not in self.stated:
+            raise ray_tables.incomplete(unused)
+        only_settings = all(np.size(value) == 1 for value in unused.values())
+        sized = "n_tx" in said and self.family != "text"
+        if sized or (only_settings and said & {"cdl", *ARRAYS, *scenario.CODE}):
+            return
+        name = roles.lone_array(unused)
+        if name and is_numeric(a := unused[name]) and a.size > 1 and not _is_correlation(a):
+            raise arrays.too_few_axes(name, a)
+        advice = (
+            "Map a variable with --var mean=NAME (or rx_corr, tx_corr, channel_covariance, "
+            "samples, aoa), or give a file of one matrix with --mean or --known"
+        )
+        if unused and all(isinstance(value, Skipped) for value in unused.values()):
+            advice = "Save its numbers as plain arrays"
+        raise InputError(f"holds no channel under the usual names, but {listing(unused)}. {advice}")
+
+    def _part(self, role: str, path: PathLike, names: dict[str, str]) -> Any:
+        """What a file of its own holds for one role."""
+        if role == "rays":
+            return ray_tables.load_table(path, names, self.request.max_gib)
+        self.titles[role], matrix = named_matrix(path, role, names, self.request.max_gib)
+        return matrix
+
+    def _variable(self, role: str, name: str) -> Any:
+        """A scenario may give the name of a file beside it in place of a matrix."""
+        value, path = self.variables[name], self.request.path
+        if type(value) is str and path and Path(path).suffix.lower() == ".toml":
+            return self._part(role, self.folder / value, {})
+        return value
+
+    def _law(self, parts: dict[str, Any], convention: str | None) -> Channel:
+        """The law that matrices and parameters describe, with the user's over the file's."""
+        parameters, family = self.request.parameters, self.family
+        is_data = family != "toml" and (self.found or "rays" in parts)
+        said = parts | dict(parameters)
+        recorded = statistics.recorded_parameters(self.stated, said, family) if is_data else {}
+        stated = {key: value for key, value in self.stated.items() if key not in recorded}
+        given = scenario.in_force(parts | statistics.overridden(stated, parameters))
+        given, self.found = statistics.with_full_covariance(
+            given, self.unused, self.found, self.names.keys()
+        )
+        for key in given.keys() & scenario.CODE:
+            given[key] = self._code(key, given[key])
+        titles = self.found | self.titles
+        channel = statistics.build_statistics(
+            given, convention, titles.get("tx_corr", ""), recorded
+        )
+        unused = {n: v for n, v in self.unused.items() if n not in self.found.values()}
+        roles.account_for_unused(unused, statistics.defaulted_roles(channel, {*given, *self.names}))
+        if family != "saved":
+            statistics.question_scatter(
+                channel, {*given, *self.names}, self.found.get("mean", "the mean")
+            )
+        return channel
+
+    def _code(self, key: str, value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        if ":" not in value:
+            raise InputError(f"{key} is named as module:name, found {value!r}")
+        return import_named(f"{key} {value!r}", value, (self.folder.resolve(), Path.cwd()))
+
+
+def _is_correlation(a: Array) -> bool:
+    return a.ndim > 2 or (
+        a.ndim == 2 and a.shape[0] == a.shape[1] and np.allclose(a, a.conj().T, atol=0)
+    )

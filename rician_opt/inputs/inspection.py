@@ -1,0 +1,91 @@
+"""How a file would be read, found by following the reader's own advice until none is left."""
+
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rician_opt.errors import InputError, InputWarning, advice_of
+from rician_opt.files.variables import Variables
+from rician_opt.inputs.assembly import Loaded
+from rician_opt.inputs.problems import LEVELS
+from rician_opt.inputs.request import Request
+from rician_opt.numerics.batches import Array
+from rician_opt.screening.axes import Role
+from rician_opt.screening.labelled import Axis, Labelled
+from rician_opt.screening.selection import parse_select
+
+_MOST_ROUNDS = 8
+
+
+class Inspection(NamedTuple):
+    variables: Variables
+    family: str
+    request: Request  # the user's, with the advice taken
+    findings: list[str]
+    question: str | None  # what only the user can settle
+    loaded: Loaded | None
+    has_noise: bool  # whether the file sets the noise itself
+
+
+def inspect_file(request: Request) -> Inspection:
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always", InputWarning)
+        stored = request.read()
+        findings = [str(each.message) for each in heard]
+        for _ in range(_MOST_ROUNDS):
+            heard.clear()
+            entries, loaded, error = dict[str, Any](), None, None
+            try:
+                entries, contents = request.contents(stored)
+                loaded = None if "users" in entries else request.channel_in(contents)
+            except InputError as refusal:
+                error = refusal
+            said = [*(each.message for each in heard), *filter(None, [error])]
+            # One piece of advice at a time, since it can change all that was said after it.
+            step = next((k for k, m in enumerate(said) if _advised(request, m) != request), None)
+            if step is None:
+                break
+            # Once dropping is asked for, the reader tells the same story again.
+            if "drop_invalid" not in advice_of(said[step]):
+                findings.append(str(said[step]).removeprefix(f"{request.path}: "))
+            request = _advised(request, said[step])
+    findings += [str(each.message) for each in heard]
+    has_noise = "noise_covariance" in entries or any(
+        name.rpartition(".")[2].lower() in LEVELS for name in stored.variables
+    )
+    if loaded and not has_noise and not 0.1 <= np.mean(loaded.channel.entry_power) <= 10:
+        findings.append(
+            f"the entries have mean power {np.mean(loaded.channel.entry_power):.3g}, so --snr-db "
+            "is the receive SNR only with --normalize. To keep the path loss, give "
+            "--noise-variance in place of both"
+        )
+        request = replace(request, normalize=True)
+    question = str(error).removeprefix(f"{request.path}: ") if error else None
+    return Inspection(*stored, request, list(dict.fromkeys(findings)), question, loaded, has_noise)
+
+
+def _advised(request: Request, message: object) -> Request:
+    advice = advice_of(message)
+    if advice.pop("known", False):
+        advice["parameters"] = {**request.parameters, "known": True}
+    if "names" in advice:
+        advice["names"] = {**request.names, **advice["names"]}
+    if "select" in advice:
+        picks = dict(parse_select(request.select) + parse_select(advice["select"]))
+        advice["select"] = [f"{name}={text}" for name, text in picks.items()]
+    return replace(request, **advice)
+
+
+def power_profiles(array: Labelled) -> list[tuple[Axis, Array]]:
+    """The mean |h|² at each index of each axis, leaving out what is not finite."""
+    array = array.joined()
+    power = array.power()
+    finite = np.isfinite(power)
+    power[~finite] = 0
+    return [
+        (axis, power.sum(array.others(place)) / np.maximum(finite.sum(array.others(place)), 1))
+        for place, axis in enumerate(array.axes)
+        if len(axis.indices) > 1 or axis.role in (Role.RX, Role.TX)
+    ]

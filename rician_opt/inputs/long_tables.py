@@ -1,0 +1,167 @@
+"""A table with a row for each entry of H, and a column for each of its indices."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rician_opt.errors import InputError, note
+from rician_opt.files.columns import Words
+from rician_opt.files.variables import Budget, Variables, describe, is_numeric, listing
+from rician_opt.inputs import roles
+from rician_opt.numerics.batches import Array
+from rician_opt.screening.axes import ROLES, Role, parse_axes, role_of
+
+_AFFIX = r"(?:index|idx|id|no|num|number|antenna|ant)"
+_SHORT = {"pkt": "packet", "sc": "subcarrier", "subc": "subcarrier", "freq": "frequency"}
+_VALUES = ("h", "csi", "value", "real", "imag", "re", "im")
+# Missing rows are lost packets, up to this share of the grid. Beyond it, a column is no index.
+_MOST_MISSING = 0.9
+
+
+def has_header(head: str, names: Mapping[str, str]) -> bool:
+    """Whether a line at the start of a text names such columns."""
+    mapped = {name.lower() for role, name in names.items() if role in roles.COLUMNS}
+    for line in head.split("\n")[:20]:
+        cells = re.split(r"[,;\t|]" if re.search(r"[,;\t|]", line) else r"\s+", line)
+        titles = [re.sub(r"\W+", "_", cell).strip("_") for cell in cells]
+        indices = sum(title in mapped or bool(_axis(title)) for title in titles)
+        values = any({*title.split("_")} & {*_VALUES} for title in titles)
+        if indices + values >= 2:
+            return True
+    return False
+
+
+def as_array(
+    variables: Variables, family: str, names: Mapping[str, str], max_gib: float
+) -> Variables:
+    """The table as the variables `samples` and `axes`, beside the rest; or nothing."""
+    columns = _index_columns(variables, names)
+    rows = max((_length(variables[name]) for name in columns.values()), default=0)
+    columns = {axis: name for axis, name in columns.items() if _length(variables[name]) == rows}
+    rest = {n: v for n, v in variables.items() if _length(v) == rows and n not in columns.values()}
+    entries = _entries(rest, names)
+    if rows < 2 or (family != "text" and not (entries and {"rx", "tx"} & {*columns})):
+        return {}
+    if not entries:
+        raise InputError(
+            f"a table of samples needs the columns real and imag, or a complex one called h; this "
+            f"has {listing(variables)}. Name them with --var real=NAME --var imag=NAME"
+        )
+    if not is_numeric(variables[entries]):
+        raise InputError(f"{entries} is {describe(variables[entries])}")
+    places = _independent({axis: _places(name, variables[name]) for axis, name in columns.items()})
+    values = _grid(places, variables[entries].ravel(), [n for n in rest if n != entries], max_gib)
+    beside = {n: v for n, v in variables.items() if n not in (*rest, *columns.values())}
+    return beside | {"samples": values, "axes": ",".join(places)}
+
+
+def _axis(title: str) -> str | None:
+    """The axis that a title like "Rx antenna" or packet_id names."""
+    stem = re.sub(rf"^{_AFFIX}_|(_?{_AFFIX})+$", "", roles.leaf(title))
+    stem = _SHORT.get(stem, stem)
+    is_index = stem in ROLES and stem not in ("complex", "n_rx", "n_tx", "nr", "nt")
+    return parse_axes(stem)[0] if is_index else None
+
+
+def _index_columns(variables: Variables, names: Mapping[str, str]) -> dict[str, str]:
+    """The column for each axis, in the usual order of axes."""
+    found = {axis: name for name in variables if (axis := _axis(name))}
+    mapped = {role: roles.find(variables, role, names) for role in roles.COLUMNS if role in names}
+    every = {axis: name for axis, name in found.items() if name not in mapped.values()} | mapped
+    order = [
+        Role.SAMPLE,
+        Role.SYMBOL,
+        Role.USER,
+        Role.BATCH,
+        Role.TONE,
+        Role.TAP,
+        Role.PATH,
+        Role.RX,
+        Role.TX,
+    ]
+    ranked = sorted(every, key=lambda axis: order.index(role_of(axis)))
+    return {axis: name for axis in ranked if (name := every[axis])}
+
+
+def _length(column: Any) -> int:
+    if isinstance(column, Words):
+        return len(column.cells)
+    is_vector = isinstance(column, np.ndarray) and column.size == max(column.shape, default=0)
+    return int(np.size(column)) if is_vector else 0
+
+
+def _entries(columns: Variables, names: Mapping[str, str]) -> str | None:
+    if "samples" in names:
+        return roles.find(columns, "samples", names) if columns else None
+    found = [name for name, column in columns.items() if np.iscomplexobj(column)]
+    found = found or [name for name in columns if roles.leaf(name) in (*_VALUES[:3], "samples")]
+    if len(found) > 1:
+        raise InputError(f"{' and '.join(found)} could each be H; pick one with --var samples=NAME")
+    if not found and (
+        words := [
+            n for n in columns if isinstance(columns[n], Words) and {*n.split("_")} & {*_VALUES}
+        ]
+    ):
+        return words[0]
+    return found[0] if found else None
+
+
+def _places(name: str, column: Any) -> Array:
+    """Each row's place along the axis, counted from 0."""
+    if isinstance(column, Words):
+        # Labels like rx2 and rx10 go by their numbers.
+        labels = np.array([re.sub(r"\d+", lambda n: n[0].zfill(12), c) for c in column.cells])
+        if sum(c.lstrip("-").isdigit() for c in column.cells) > len(labels) / 2:
+            raise InputError(f"{name} is {column}")
+    else:
+        labels = np.ravel(column)
+        if labels.dtype.kind in "fc" and not np.isfinite(labels).all():
+            row = np.argmin(np.isfinite(labels)) + 1
+            raise InputError(f"{name} is empty in row {row} of the table")
+    distinct, places = np.unique(labels, return_inverse=True)
+    counted = any(np.array_equal(distinct, np.arange(len(distinct)) + first) for first in (0, 1))
+    if not counted and role_of(_axis(name) or "batch") is not Role.SAMPLE:
+        note(f"the {len(distinct)} values of {name} are numbered from 0, in rising order")
+    return np.asarray(places)
+
+
+def _independent(places: dict[str, Array]) -> dict[str, Array]:
+    """Without a column that another of its kind decides, as a packet's number does its time."""
+    kept = dict(places)
+    for axis in reversed(places):
+        rivals = (kept[o] for o in kept if o != axis and role_of(o) is role_of(axis))
+        if any(_decides(rival, places[axis]) for rival in rivals):
+            del kept[axis]
+    return kept
+
+
+def _decides(one: Array, other: Array) -> bool:
+    table = np.empty(one.max() + 1, int)
+    table[one] = other
+    return np.array_equal(table[one], other)
+
+
+def _grid(places: dict[str, Array], entries: Array, spare: list[str], max_gib: float) -> Array:
+    """NaN stands where a row is missing."""
+    shape = [int(column.max()) + 1 for column in places.values()]
+    sizes = ", ".join(f"{n} of {axis}" for axis, n in zip(places, shape, strict=True))
+    if len(entries) < (1 - _MOST_MISSING) * math.prod(shape):
+        raise InputError(
+            f"its {len(entries)} rows are too few for every combination of {sizes}. "
+            "If a column is no index, say so, as in --var packet=none"
+        )
+    Budget(max_gib).reserve("the table", shape)
+    flat = np.ravel_multi_index(tuple(places.values()), shape)
+    if (repeats := np.bincount(flat)).max() > 1:
+        first, second = np.flatnonzero(flat == repeats.argmax())[:2] + 1
+        more = f". If {' or '.join(spare)} tells them apart, map it, as in --var packet=NAME"
+        raise InputError(
+            f"rows {first} and {second} of the table have the same {' and '.join(places)}"
+            + more * bool(spare)
+        )
+    values = np.full(math.prod(shape), np.nan, np.result_type(entries, float))
+    values[flat] = entries
+    return values.reshape(shape)

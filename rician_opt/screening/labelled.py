@@ -1,0 +1,124 @@
+"""An array whose axes have names, and whose entries remember their indices in the user's own."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rician_opt.errors import InputError
+from rician_opt.numerics import validation
+from rician_opt.numerics.batches import Array
+from rician_opt.numerics.linalg import join_exactly
+from rician_opt.screening.axes import CHANNELS, Role, parse_axes, role_of
+
+# The places of the last four axes of an array in standard order.
+PACKET, SYMBOL, RX, TX = -4, -3, -2, -1
+
+
+class Axis(NamedTuple):
+    name: str
+    indices: Array
+    given: bool = True  # whether the user's array has it, so that `select` can name it
+
+    @property
+    def role(self) -> Role:
+        return role_of(self.name)
+
+    @property
+    def noun(self) -> str:
+        return f"{self.name} antenna" if self.role in (Role.RX, Role.TX) else self.name
+
+
+@dataclass(frozen=True)
+class Labelled:
+    values: Array
+    axes: tuple[Axis, ...]
+
+    @classmethod
+    def of(cls, h: ArrayLike, axes: str | Sequence[str] | None = None) -> "Labelled":
+        """With no `axes`, `h` is (..., n_samples, n_rx, n_tx)."""
+        values = validation.numeric("h", h)
+        if values.size == 0 or (axes is None and values.ndim < 3):
+            raise InputError(
+                f"h must have shape (..., n_samples, n_rx, n_tx), or named axes, and not be "
+                f"empty; found {values.shape}"
+            )
+        names = parse_axes(axes or [*["batch"] * (values.ndim - 3), "sample", "rx", "tx"])
+        if len(names) < values.ndim:  # MATLAB's vectors and Sionna's arrays have spare axes
+            spare = [i for i, n in enumerate(values.shape) if n == 1]
+            values = values.squeeze() if len(names) + len(spare) == values.ndim else values
+        if len(names) != values.ndim:
+            raise InputError(
+                f"axes {','.join(names)!r} names {len(names)} axes, but the array has "
+                f"{values.ndim}, with shape {values.shape}"
+                + ". Leave rx or tx out if there is one antenna"
+                * (len(names) > values.ndim)
+            )
+        return cls(values, tuple(map(Axis, names, map(np.arange, values.shape))))
+
+    @property
+    def names(self) -> list[str]:
+        return [axis.name for axis in self.axes]
+
+    def places(self, *roles: Role) -> tuple[int, ...]:
+        return tuple(i for i, axis in enumerate(self.axes) if axis.role in roles)
+
+    def others(self, *places: int) -> tuple[int, ...]:
+        """Every place but these."""
+        return tuple(sorted({*range(len(self.axes))} - {p % len(self.axes) for p in places}))
+
+    def take(self, place: int, positions: Array) -> "Labelled":
+        axis = self.axes[place]
+        kept = axis._replace(indices=axis.indices[positions])
+        return self.with_axis(place, kept, np.take(self.values, positions, place))
+
+    def with_axis(self, place: int, axis: Axis | None, values: Array) -> "Labelled":
+        """New values, in which one axis has given way to another, or is gone."""
+        place %= len(self.axes)
+        return Labelled(
+            values, (*self.axes[:place], *filter(None, [axis]), *self.axes[place + 1 :])
+        )
+
+    def power(self) -> Array:
+        """|h|² of each entry."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            power = np.abs(self.values, dtype=float)
+            return np.asarray(np.square(power, out=power))
+
+    def joined(self) -> "Labelled":
+        """With an axis called complex turned into complex numbers."""
+        for place in self.places(Role.COMPLEX):
+            parts = np.moveaxis(self.values, place, 0)
+            if len(parts) != 2 or np.iscomplexobj(parts):
+                found = (
+                    "the numbers are complex already"
+                    if len(parts) == 2
+                    else f"it has {len(parts)} entries"
+                )
+                raise InputError(
+                    f"an axis called complex holds the real and imaginary parts, but {found}"
+                )
+            return self.with_axis(place, None, join_exactly(*parts))
+        return self
+
+    def standard(self) -> "Labelled":
+        """A complex copy with the axes (channels..., packet, symbol, rx, tx)."""
+        packets, symbols = self.places(Role.SAMPLE), self.places(Role.SYMBOL)
+        if all(self.values.shape[place] == 1 for place in packets) and symbols:
+            packets, symbols = symbols, packets  # the symbols of a lone packet are all that we have
+        groups: list[tuple[int, ...]] = [(place,) for place in self.places(*CHANNELS)]
+        groups += [packets, symbols, self.places(Role.RX), self.places(Role.TX)]
+        added = [*self.names[: len(groups) - 4], "sample", "symbol", "rx", "tx"]
+        axes = tuple(map(self._merged, groups, added))
+        values = self.values.transpose([place for group in groups for place in group])
+        shape = [len(axis.indices) for axis in axes]
+        return Labelled(values.astype(complex, order="C").reshape(shape), axes)
+
+    def _merged(self, places: tuple[int, ...], name: str) -> Axis:
+        long = [place for place in places if self.values.shape[place] > 1] or places[:1]
+        if len(long) == 1:
+            return self.axes[long[0]]
+        return Axis(name, np.arange(math.prod(self.values.shape[p] for p in places)), given=False)

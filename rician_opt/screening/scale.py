@@ -1,0 +1,122 @@
+"""What is there, but out of scale: junk in guard tones, wild packets and unplugged antennas."""
+
+import numpy as np
+
+from rician_opt.errors import note
+from rician_opt.numerics.batches import Array
+from rician_opt.screening.axes import Role
+from rician_opt.screening.labelled import PACKET, RX, SYMBOL, TX, Axis, Labelled
+from rician_opt.screening.selection import named, spelled
+
+# In dB from the signal. Fading alone takes a tone above the first about once in a million times,
+# and below the second 3 times in 1,000, where guard tones are 5 in 100 or more.
+LOUD_TONE, WEAK_TONE, GUARD_SHARE = 13, -25, 0.05
+# Users differ by their path loss, so a channel that is not known to be a tone must stand alone.
+LOUD_CHANNEL, LOUD_PACKET, WEAK_ANTENNA = 25, 30, -35
+# By the size of its FFT, the lowest and highest tone either side of the carrier that 802.11ac uses.
+_WIFI = {64: (1, 28), 128: (2, 58), 256: (2, 122)}
+_MOST_RUNS = 40
+
+
+def profile(power: Array, place: int) -> Array:
+    """The mean power at each index of an axis."""
+    others = tuple(i for i in range(power.ndim) if i != place % power.ndim)
+    return np.asarray(power.mean(others))
+
+
+def decibels(power: Array) -> Array:
+    return np.asarray(10 * np.log10(np.where(power > 0, power, np.nan)))
+
+
+def note_scale(a: Labelled, tones: bool = True) -> None:
+    """`a` is in standard order. `tones` is false where its subcarriers were computed."""
+    power = a.power()
+    for place in a.places(Role.TONE, Role.BATCH) if tones else ():
+        if (keep := _note_tones(a, profile(power, place), place)) is not None:
+            power = power.compress(keep, place)
+    _note_packets(a.axes[PACKET], profile(power, PACKET))
+    for place in (RX, TX):
+        level = decibels(profile(power, place))
+        if (weak := level < np.nanmax(level) + WEAK_ANTENNA).any():
+            note(
+                f"{_are(a.axes[place], weak)} over {-WEAK_ANTENNA} dB below the strongest, as an "
+                f"unplugged one would be. {_keep(a.axes[place], ~weak)}"
+            )
+
+
+def _note_tones(a: Labelled, power: Array, place: int) -> Array | None:
+    """The tones that hold the signal, if there are others."""
+    axis, level, fixed = a.axes[place], decibels(power), _never_change(a, place) & (power > 0)
+    ranked = np.sort(level[(power > 0) & ~fixed])[::-1]
+    if not ranked.size:
+        return None
+    # The median, but for a 20 MHz signal in a wider capture, which fills only 52 of its tones.
+    middle = len(ranked) // 2
+    level = level - ranked[min(middle, 39) if len(level) <= 512 else middle]
+    loud, weak = level > LOUD_TONE, (level < WEAK_TONE) & ~fixed
+    if axis.role is not Role.TONE:
+        alone = level > np.nanmax(level[~loud]) + LOUD_CHANNEL
+        loud, weak = loud & (len(ranked) > 3) & np.array_equal(alone, loud), weak & False
+    weak &= weak.mean() >= GUARD_SHARE
+    found = []
+    if loud.any():
+        found.append(
+            f"{_are(axis, loud)} up to {level[loud].max():.0f} dB above the signal, with "
+            f"{power[loud].sum() / power.sum():.0%} of all the power"
+        )
+    if (fixed & ~loud).any():
+        found.append(f"{_are(axis, fixed & ~loud)} the same in every packet")
+    if weak.any():
+        found.append(f"{_are(axis, weak)} over {-WEAK_TONE} dB below the signal")
+    if not found:
+        return None
+    keep = ~(loud | fixed | weak) & (power > 0)
+    note(
+        f"{'; '.join(found)}. Guard tones hold such junk or noise, and it spoils the scale and the "
+        f"mean rate. {_keep(axis, keep)}{_wifi(axis)}",
+        select=f"{axis.name}={spelled(axis.indices[keep])}",
+    )
+    return np.asarray(keep)
+
+
+def _never_change(a: Labelled, place: int) -> Array:
+    """The tones that repeat themselves exactly, where the typical one does not."""
+    if (count := a.values.shape[PACKET]) < 8:
+        return np.zeros(a.values.shape[place], bool)
+    some = a.values[..., :: -(-count // 256), :, :, :]
+    same = (some[..., 1:, :, :, :] == some[..., :-1, :, :, :]).all((SYMBOL, RX, TX), keepdims=True)
+    share = profile(same, place)
+    return np.asarray((share > 0.9) & (np.quantile(share, 0.25) < 0.2))
+
+
+def _wifi(axis: Axis) -> str:
+    if (n := int(axis.indices.max()) + 1) not in _WIFI or len(axis.indices) < n:
+        return ""
+    low, high = _WIFI[n]
+    used = np.r_[-high : 1 - low, low : high + 1]
+    return (
+        f" (802.11ac's own are --select {axis.name}={spelled(np.sort(used % n))} in the FFT's "
+        f"order, or --select {axis.name}={spelled(used + n // 2)} with the carrier in the middle)"
+    )
+
+
+def _note_packets(axis: Axis, power: Array) -> None:
+    level = decibels(power)
+    usual = np.nanquantile(level, 0.9, method="lower")
+    if not (loud := level > usual + LOUD_PACKET).any():
+        return
+    few = axis.given and loud.sum() <= _MOST_RUNS
+    note(
+        f"{_are(axis, loud)} up to {level[loud].max() - usual:.0f} dB above nine in ten, with "
+        f"{power[loud].sum() / power.sum():.0%} of all the power. "
+        + (f"{_keep(axis, ~loud)}, or scale" if few else "Scale")
+        + " each to unit power with --normalize-each"
+    )
+
+
+def _are(axis: Axis, mask: Array) -> str:
+    return f"{named(axis, mask)} {'is' if mask.sum() == 1 else 'are'}"
+
+
+def _keep(axis: Axis, keep: Array) -> str:
+    return f"Keep the others with --select {axis.name}={spelled(axis.indices[keep])}"
