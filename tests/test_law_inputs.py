@@ -289,10 +289,10 @@ def test_following_the_advice_leads_to_the_law(folder, cli):
     assert "say --known" in cli("solve", "h.npz", "--snr-db", 5).stderr
     assert objective("h.npz", "--known") == ro.solve(ro.Problem(ro.KnownChannel(H), 5)).objective
 
-    np.savez("c.npz", mean=CLUSTERS.mean, C=FULL)
-    assert "--var channel_covariance=C" in cli("solve", "c.npz", "--snr-db", 5).stderr
+    np.savez("c.npz", mean=CLUSTERS.mean, X=FULL)
+    assert "--var channel_covariance=X" in cli("solve", "c.npz", "--snr-db", 5).stderr
     expected = ro.solve(ro.Problem(CLUSTERS, 5)).objective
-    assert objective("c.npz", "--var", "channel_covariance=C") == pytest.approx(expected)
+    assert objective("c.npz", "--var", "channel_covariance=X") == pytest.approx(expected)
 
     np.savez("r.npz", power=TABLE["power_db"][0], aoa=TABLE["aoa"][0], aod=TABLE["aod"][0])
     words = ["r.npz", "--n-rx", 2, "--n-tx", 2]
@@ -368,7 +368,7 @@ def test_a_ray_table_as_people_write_it(rewrite, folder):
 def test_a_ray_table_that_is_not_understood_never_becomes_rayleigh(sizes, folder, cli):
     (folder / "bare.csv").write_text("-3.5,10,20\n-9.5,170,-45\n")
     np.savez("r.npz", strength=TABLE["power_db"], aoa=TABLE["aoa"], aod=TABLE["aod"])
-    for name, cause in (("bare.csv", "holds no channel"), ("r.npz", "--var power_db=NAME")):
+    for name, cause in (("bare.csv", "needs a header row"), ("r.npz", "--var power_db=NAME")):
         run = cli("solve", name, *sizes, "--snr-db", 0)
         assert (run.exit_code, cause in run.stderr) == (2, True)
 

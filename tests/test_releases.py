@@ -38,7 +38,9 @@ def test_names_and_signatures(release):
 def test_flags(release):
     now, then = interface.flags(), json.loads(release.read_text())["flags"]
     assert {flag: now.get(flag) for flag in then} == then
-    assert [flag for flag in now.keys() - then.keys() if now[flag][1] == "required"] == []
+    commands = {flag.split()[0] for flag in then}
+    added = [flag for flag in now.keys() - then.keys() if flag.split()[0] in commands]
+    assert [flag for flag in added if now[flag][1] == "required"] == []
 
 
 @pytest.mark.parametrize(

@@ -15,22 +15,27 @@ MIN_GAIN_SPREAD_DB = 1.0
 RAYLEIGH_LOG_VARIANCE = np.pi**2 / 6
 
 
-def aligned_as_asked(samples: Array, align_phase: bool | None) -> tuple[Array, Array]:
-    """The samples to take moments of, and for which channels their phases were aligned."""
+def aligned_as_asked(samples: Array, align_phase: bool | None, packets: int) -> tuple[Array, Array]:
+    """The samples to take moments of, and for which channels their phases were aligned.
+
+    `packets` is how many of them are independent, which sets what chance can explain.
+    """
     if align_phase is not None:
         align_phase = validation.switch("align_phase", align_phase)
     aligned = align_phases(samples)
     plain, mean = samples.mean(axis=-3), aligned.mean(axis=-3)
     lost = inner(plain, plain) < 0.5 * inner(mean, mean)
-    steady, spread = _under_gain_control(aligned, mean)
+    steady, spread = _under_gain_control(aligned, mean, packets)
     if np.any(varying := (steady | lost) & (spread > MIN_GAIN_SPREAD_DB)):
         note(
             f"the gain varies from packet to packet by about {np.mean(spread[varying]):.1f} dB, as "
             "under a receiver's gain control. That lowers K, and can hide it. Undo it "
             "with normalize_each=True (--normalize-each)"
         )
-    steady |= _has_line_of_sight(aligned, mean)
-    if align_phase is None and np.any(lost & ~steady & ~varying & _too_uneven(aligned, mean)):
+    fading = _fading(aligned, mean)
+    steady |= fading < min(0.9, np.exp(-7 / np.sqrt(packets)))
+    uneven = (fading > max(1.3, np.exp(9 / np.sqrt(packets)))) & (packets == samples.shape[-3])
+    if align_phase is None and np.any(lost & uneven & ~steady & ~varying):
         note(
             "the samples have no mean, and their power varies more than Rayleigh fading explains. "
             "If a receiver gave each packet its own gain and phase, these may hide a line of "
@@ -69,42 +74,35 @@ def _unit(row: Array) -> Array:
     return row / np.sqrt(inner(row, row))[..., None, None]
 
 
-def _has_line_of_sight(aligned: Array, mean: Array) -> Array:
-    """Whether the power along the mean is steadier than scattering alone would leave it.
-
-    Along any direction, the power of zero-mean Gaussian samples has a variance equal to its
-    squared mean, whatever the phases. The ratio's logarithm has a standard error of 2 / √n.
-    """
-    return _fading(aligned, mean) < min(0.9, np.exp(-7 / np.sqrt(aligned.shape[-3])))
-
-
-def _too_uneven(aligned: Array, mean: Array) -> Array:
-    return _fading(aligned, mean) > max(1.3, np.exp(9 / np.sqrt(aligned.shape[-3])))
-
-
 def _fading(aligned: Array, mean: Array) -> Array:
+    """The variance of the power along the mean, over its squared mean. A line of sight lowers it.
+
+    For zero-mean Gaussian samples it is 1 along any direction, whatever the phases, and its
+    logarithm has a standard error of 2 / √n.
+    """
     along = inner(aligned, mean[..., None, :, :]) ** 2
     return np.asarray((along / along.mean(axis=-1, keepdims=True)).var(axis=-1))
 
 
-def _under_gain_control(aligned: Array, mean: Array) -> tuple[Array, Array]:
+def _under_gain_control(aligned: Array, mean: Array, packets: int) -> tuple[Array, Array]:
     """Whether a line of sight shows once a gain is allowed for, and that gain's spread in dB.
 
     In Gaussian samples, the part along the mean is independent of what it does not predict of the
     rest. So the covariance of their powers' logarithms is the variance of a gain that scales both.
     Less that, the first's variance is Rayleigh's unless there is a line of sight.
     """
-    flat, count = aligned.reshape(*aligned.shape[:-2], -1), aligned.shape[-3]
+    flat = aligned.reshape(*aligned.shape[:-2], -1)
     along = flat @ adjoint(_unit(mean.reshape(*mean.shape[:-2], 1, -1)))
     scatter, own = (a - a.mean(axis=-2, keepdims=True) for a in (flat, along))
     slope = adjoint(own) @ scatter / (inner(own, own)[..., None, None] + 1e-300)
     parts = (np.vecdot(a, a).real for a in (along, scatter - own * slope))
     # The floor stands in for a sample that is zero, and for a rest that is only rounding.
-    floor = 1e-6 * inner(flat, flat)[..., None] / count
-    logs = (np.log(np.maximum(power, floor)) for power in parts)
-    first, rest = (log - log.mean(axis=-1, keepdims=True) for log in logs)
+    floor = 1e-6 * inner(flat, flat)[..., None] / flat.shape[-2]
+    # Pooled subcarriers each have a level of their own, which is no gain of the packet's.
+    logs = (np.log(np.maximum(p, floor)).reshape(*floor.shape[:-1], packets, -1) for p in parts)
+    first, rest = ((x - x.mean(axis=-2, keepdims=True)).reshape(flat.shape[:-1]) for x in logs)
     gain = np.mean(first * rest, axis=-1)
-    certain = gain > 4.2 * np.sqrt(first.var(axis=-1) * rest.var(axis=-1) / count)
+    certain = gain > 4.2 * np.sqrt(first.var(axis=-1) * rest.var(axis=-1) / packets)
     fading = (first.var(axis=-1) - gain * certain) / RAYLEIGH_LOG_VARIANCE
-    steady = fading < min(0.7, np.exp(-10 / np.sqrt(count)))
+    steady = fading < min(0.7, np.exp(-10 / np.sqrt(packets)))
     return steady, 10 / np.log(10) * np.sqrt(gain * certain)

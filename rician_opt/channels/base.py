@@ -124,9 +124,8 @@ class Channel(Immutable, ABC):
     def normalized(self) -> Self:
         """The same channel at unit mean entry power. One factor scales the whole batch."""
         scaled = self._divided(np.sqrt(np.mean(self.entry_power)))
-        return scaled.between(self.rx_array, self.tx_array, self.origin)._with(
-            _indices=self._indices
-        )
+        scaled = scaled.indexed(self.indices) if self._indices else scaled
+        return scaled.between(self.rx_array, self.tx_array, self.origin)
 
     def between(
         self, rx_array: AntennaArray | None, tx_array: AntennaArray | None, origin: str = ""

@@ -74,7 +74,9 @@ def fit_model(channel: SampledChannel, align_phase: bool | None, model: str) -> 
             f"{np.sum(silent)} of the channels are all zero, and have no model. "
             "Pick the others with select (--select)"
         )
-    samples, aligned = aligned_as_asked(channel.samples, align_phase)
+    samples, aligned = aligned_as_asked(
+        channel.samples, align_phase, channel.n_samples // channel.packet_size
+    )
     kronecker = match_moments(samples).indexed(channel.indices)
     error, chance = _kronecker_error(kronecker, samples, channel.packet_size)
     if model == "full":

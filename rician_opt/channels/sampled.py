@@ -86,24 +86,24 @@ class SampledChannel(Channel):
         if not 0 < (cut := int(share / size) * size) < self.n_samples:
             raise InputError(
                 f"{self.n_samples} samples are too few to hold out {holdout:g} of them"
-                + ". If the transmitter knows this channel, say --known" * (self.n_samples == 1)
+                if self.n_samples > 1
+                else "one sample is too few to hold out. If the transmitter knows it, say --known"
             )
         earlier, later = (
-            self.holding(np.ascontiguousarray(part))._with(packet_size=size)
+            self.holding(np.ascontiguousarray(part), size)
             for part in np.split(self.samples, [cut], axis=-3)
         )
         return earlier, later
 
-    def holding(self, samples: Array) -> "SampledChannel":
+    def holding(self, samples: Array, packet_size: int | None = None) -> "SampledChannel":
         """These samples after some map has been applied to each. Nothing is checked."""
         *batch_shape, n_samples, n_rx, n_tx = samples.shape
         power = inner(samples, samples).mean(axis=-1) / (n_rx * n_tx)
         sizes = {"n_rx": n_rx, "n_tx": n_tx, "batch_shape": tuple(batch_shape)}
         same = all(getattr(self, name, None) == size for name, size in sizes.items())
+        sizes |= {"n_samples": n_samples, "packet_size": packet_size or self.packet_size}
         kept = self._indices if same else ()
-        return self._with(
-            samples=samples, n_samples=n_samples, entry_power=power, _indices=kept, **sizes
-        )
+        return self._with(samples=samples, entry_power=power, _indices=kept, **sizes)
 
     def saved(self) -> dict[str, Any]:
         return self.parts() | ({"packet_size": self.packet_size} if self.packet_size > 1 else {})
@@ -125,7 +125,7 @@ def from_screened(a: Labelled, pool: bool) -> SampledChannel:
     samples = values.reshape(*shape[:-2], -1, *shape[-2:])
     # The subcarriers of a lone packet are all the samples that there are.
     size = samples.shape[-3] // packets if packets > 1 else 1
-    channel = SampledChannel.__new__(SampledChannel).holding(samples)._with(packet_size=size)
+    channel = SampledChannel.__new__(SampledChannel).holding(samples, size)
     return channel.indexed({axis.name: axis.indices for axis in axes})
 
 

@@ -95,7 +95,7 @@ def solve(
     if judged.whitened.measured:
         figures["held_out"] = figures["rate_samples"] if holdout else 0
         if np.all(result.converged):  # a fixed rule is free to lose
-            note_lost_gain(figures["gain"], figures["gain_stderr"], fit)
+            note_lost_gain(figures["rate"], figures["gain"], figures["gain_stderr"], fit)
     figures |= kept_indices(whole.channel)
     finished = bool(np.all(result.converged | (result.status == Status.CLOSED_FORM)))
     if exact:

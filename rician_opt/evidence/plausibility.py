@@ -5,16 +5,17 @@ import numpy as np
 from rician_opt.errors import note
 from rician_opt.numerics.batches import Batched
 
-# In bits: less than this is within what a small training set costs.
-MEAN_LOSS, ONE_LOSS = 0.05, 0.2
+# A loss below both of these is within what a modest training set costs.
+LOSS_BITS, LOSS_SHARE = 0.2, 0.1
 
 
-def note_lost_gain(gain: Batched, stderr: Batched, fitted: bool) -> None:
+def note_lost_gain(rate: Batched, gain: Batched, stderr: Batched, fitted: bool) -> None:
     """An optimised covariance should not lose to equal power on the samples that score it."""
     gains, errors = np.ravel(gain), np.nan_to_num(np.ravel(stderr))
-    alone = gains < -np.maximum(ONE_LOSS, 4 * errors)
+    allowed = np.minimum(LOSS_BITS, LOSS_SHARE * np.ravel(rate))
+    alone = gains < -np.maximum(2 * allowed, 4 * errors)
     # The channels of a batch share their packets, so their errors need not average out.
-    if gains.mean() < -max(MEAN_LOSS, 2.5 * errors.mean()):
+    if gains.mean() < -max(allowed.mean(), 2.5 * errors.mean()):
         found = f"by {-gains.mean():.2g} bit"
     elif alone.any():
         found = f"by up to {-gains.min():.2g} bit, in {alone.sum()} of {gains.size} cases"

@@ -56,8 +56,9 @@ def join_pairs(
             other = spelled.get(partner)
             if other not in joined or partner in taken or stem in joined:
                 continue
-            known = re.sub(r".*\.|_", "", name.lower()) in reserved or stem == UNNAMED
-            if (brief and known and value.ndim < 3) or not _are_parts(value, joined[other]):
+            if not _are_parts(value, joined[other]) or (
+                brief and _means_more(name, value, reserved)
+            ):
                 continue
             if brief:
                 note(f"{name} and {other} are taken as the real and imaginary parts of {stem}")
@@ -81,6 +82,13 @@ def _partners(name: str) -> list[tuple[str, str, bool]]:
             partner = f"{group.lower()}{dot}{mark[1]}{mark[2]}{imag}{mark[3]}{mark[4]}"
             found.append((stem, partner, brief))
     return found
+
+
+def _means_more(name: str, value: Array, reserved: Collection[str]) -> bool:
+    """Whether a letter is too little to go by: a counter, a matrix R or I, a name like Rr."""
+    own = name.rpartition(".")[2].replace("_", "").lower()
+    is_square = value.ndim == 2 and value.shape[0] == value.shape[1]
+    return value.size == 1 or (is_square if len(own) == 1 else own in reserved)
 
 
 def _are_parts(real: Any, imag: Any) -> bool:

@@ -1,6 +1,8 @@
 """A file's array of channels, with its axes named: by the user, by its source's habit, or asked."""
 
+import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,8 +42,9 @@ class Source:
         if self.family == "matlab":  # MATLAB drops final axes of length one
             h = h.reshape(h.shape + (1,) * (len(names) - h.ndim))
         a, delays = Labelled.of(h, names), self.delays
-        for place in reversed(a.places(Role.USER) if theirs else ()):
-            if a.values.shape[place] == 1:  # a single link is no batch
+        picked = dict(parse_select(self.screen.select))
+        for place in reversed(a.places(Role.USER, Role.SAMPLE) if theirs else ()):
+            if a.values.shape[place] == 1 and a.names[place] not in picked:  # one is no batch
                 a = a.with_axis(place, None, a.values.squeeze(place))
         return a, self._screened(a, delays, cells=False)
 
@@ -102,11 +105,14 @@ class Source:
                 f"--select cell={index[alike][0]}"
             )
             raise advising(InputError(message), drop_invalid=True)
-        note(f"{found}. The odd ones were dropped")
+        note(f"{found}. The odd ones were dropped", drop_invalid=True)
         return np.asarray(index[alike])
 
     def _assumed(self, h: Array) -> str:
         cells, found = isinstance(h, Cells), f"{self.name} ({describe(h)})"
+        is_response = re.search(r"(?<![a-z])(cir|taps?|impulse)(?![a-z])", self.name.lower())
+        if 2 < h.ndim < 8 and (self.delays is not None or (is_response and h.ndim > 3)):
+            raise self._about_delays(h)
         if self.known and (h.ndim < 3 or self.family != "matlab" or (cells and h.ndim == 3)):
             if h.ndim < 2:
                 raise InputError(
@@ -116,6 +122,8 @@ class Source:
                 note(
                     f"{found} is taken as a batch of channels of {h.shape[-2]} rx × "
                     f"{h.shape[-1]} tx; if that is wrong, name the axes, as in --axes rx,tx,batch"
+                    + " or rx,tx,complex"
+                    * (2 in h.shape and not np.iscomplexobj(h))
                 )
             return ",".join([*["batch"] * (h.ndim - 2), "rx", "tx"])
         if h.ndim < 3:
@@ -136,8 +144,24 @@ class Source:
         message = (
             f"{self.name} is {describe(h)}, and the order of its axes is ambiguous. Name them"
             + f". The shape fits {habits.either(orders)}" * bool(orders)
+            + ". An axis of taps is called tap" * (h.ndim > 3)
         )
         raise advising(InputError(message), **({"axes": orders[0].axes} if orders else {}))
+
+    def _about_delays(self, h: Array) -> InputError:
+        """The question about what looks like an impulse response."""
+        part = "tap" if self.delays is None else "path"
+        lengths = () if self.delays is None else self.delays.shape[-1:]
+        fits = [place for place in range(h.ndim) if h.shape[place] in lengths]
+        place = fits[-1] if fits else _likeliest(h.shape).index("subcarrier") if h.ndim > 3 else 1
+        names = _likeliest([n for p, n in enumerate(h.shape) if p != place])
+        names = [name.replace("subcarrier", "user") for name in names]
+        names.insert(place, part)
+        message = (
+            f"{self.name} is {describe(h)}, and seems to hold {part}s. Name its axes, as in "
+            f"--axes {','.join(names)}"
+        )
+        return advising(InputError(message), axes=",".join(names))
 
 
 def too_few_axes(name: str, h: Array) -> InputError:
@@ -150,6 +174,8 @@ def too_few_axes(name: str, h: Array) -> InputError:
     )
     many = max(h.shape) >= 20 and (max(h.shape) > 256 or max(h.shape).bit_count() > 1)
     answers = [as_samples, as_matrix][:: 1 if many else -1]
+    if h.ndim == 2 and h.shape[1] > 2 and not h.imag.any():
+        answers.append("A table of rays, or with a row for each entry of H, needs a header row")
     error = InputError(f"{name} is {size_of(h.shape)}. {'. '.join(answers)}")
     return advising(error, axes=orders[0].axes) if many else advising(error, known=True)
 
@@ -158,6 +184,10 @@ def _orders(h: Array) -> list[habits.Order]:
     cells, signed = isinstance(h, Cells), not np.iscomplexobj(h) and bool((h < 0).any())
     parts = habits.in_two_parts(h.shape, cells)[:1] if signed and h.ndim > 1 else []
     return [*parts, *habits.suggested(h.shape, cells)]
+
+
+def _likeliest(shape: Sequence[int]) -> list[str]:
+    return habits.suggested(shape)[0].axes.split(",")
 
 
 def _first_sample(names: list[str]) -> str | None:

@@ -55,7 +55,8 @@ class Assembly:
         settings, self.unused = take_settings(
             self.variables, self.found.values(), self.family, given
         )
-        self.axes = self.axes or settings.get("axes")
+        if not self.axes and "axes" in settings:
+            self.axes = ",".join(map(str, np.ravel(settings["axes"])))
         self.stated = {key: settings[key] for key in scenario.PARAMETERS if key in settings}
         said = self.stated | dict(self.request.parameters)
         if "rays" in settings and "rays" not in self.parts:
@@ -75,6 +76,10 @@ class Assembly:
             convention = settings.get("convention", "standard" if self.family == "saved" else None)
             channel, array = self._modelled(
                 self.request.convention or convention, bool(said.get("known"))
+            )
+        if "noise_covariance" not in self.names:
+            roles.note_unused_noise(
+                {n: v for n, v in self.unused.items() if n not in self.found.values()}, channel.n_rx
             )
         rest = {key: settings[key] for key in (*PROBLEM_SETTINGS, "optimizer") if key in settings}
         files = {role: str(file) for role, file in self.request.files.items()}
@@ -118,7 +123,7 @@ class Assembly:
         if self.family == "capture":  # each packet states its antennas, so no zero is in doubt
             screen = replace(screen, drop_invalid=True)
         kinds = {*map(role_of, parse_axes(self.axes or ""))}
-        wanted = np.ndim(value) > 5 or kinds & {Role.PATH, Role.TAP}
+        wanted = np.ndim(value) > 5 or roles.leaf(name) == "a" or kinds & {Role.PATH, Role.TAP}
         if wanted and (lags := roles.find(self.unused, "delay", self.names)):
             delays = as_array(lags, self.unused.pop(lags))
         return arrays.Source(name, value, self.family, self.axes, delays, screen, known)
@@ -202,7 +207,9 @@ class Assembly:
             "Map a variable with --var mean=NAME (or rx_corr, tx_corr, channel_covariance, "
             "samples, aoa), or give a file of one matrix with --mean or --known"
         )
-        if unused and all(isinstance(value, Skipped) for value in unused.values()):
+        if stacks := [name for name, value in unused.items() if np.ndim(value) > 2]:
+            advice = f"Pick the samples as in --var samples={stacks[0]}, or map statistics likewise"
+        elif unused and all(isinstance(value, Skipped) for value in unused.values()):
             advice = "Save its numbers as plain arrays"
         raise InputError(f"holds no channel under the usual names, but {listing(unused)}. {advice}")
 
@@ -240,9 +247,7 @@ class Assembly:
         unused = {n: v for n, v in self.unused.items() if n not in self.found.values()}
         roles.account_for_unused(unused, statistics.defaulted_roles(channel, {*given, *self.names}))
         if family != "saved":
-            statistics.question_scatter(
-                channel, {*given, *self.names}, self.found.get("mean", "the mean")
-            )
+            statistics.question_scatter(channel, {*given, *self.names}, self.found.get("mean"))
         return channel
 
     def _code(self, key: str, value: Any) -> Any:

@@ -34,6 +34,7 @@ def inspect_file(request: Request) -> Inspection:
         warnings.simplefilter("always", InputWarning)
         stored = request.read()
         findings = [str(each.message) for each in heard]
+        dropped: list[Any] = []
         for _ in range(_MOST_ROUNDS):
             heard.clear()
             entries, loaded, error = dict[str, Any](), None, None
@@ -43,15 +44,19 @@ def inspect_file(request: Request) -> Inspection:
             except InputError as refusal:
                 error = refusal
             said = [*(each.message for each in heard), *filter(None, [error])]
+            gaps = [message for message in said if "drop_invalid" in advice_of(message)]
+            if loaded and request.drop_invalid:  # before a selection hides some of them
+                dropped = dropped or gaps
             # One piece of advice at a time, since it can change all that was said after it.
             step = next((k for k, m in enumerate(said) if _advised(request, m) != request), None)
             if step is None:
                 break
-            # Once dropping is asked for, the reader tells the same story again.
-            if "drop_invalid" not in advice_of(said[step]):
+            if said[step] not in gaps:  # which the next round tells again, as dropped
                 findings.append(str(said[step]).removeprefix(f"{request.path}: "))
             request = _advised(request, said[step])
-    findings += [str(each.message) for each in heard]
+    findings += map(
+        str, dropped + [m for m in said if m is not error and not (dropped and m in gaps)]
+    )
     has_noise = "noise_covariance" in entries or any(
         name.rpartition(".")[2].lower() in LEVELS for name in stored.variables
     )

@@ -42,10 +42,15 @@ def as_array(
     rows = max((_length(variables[name]) for name in columns.values()), default=0)
     columns = {axis: name for axis, name in columns.items() if _length(variables[name]) == rows}
     rest = {n: v for n, v in variables.items() if _length(v) == rows and n not in columns.values()}
-    entries = _entries(rest, names)
-    if rows < 2 or (family != "text" and not (entries and {"rx", "tx"} & {*columns})):
+    # In a workspace, vectors called time or frequency are more likely the axes of an array.
+    has_stack = any(np.ndim(value) > 2 for value in variables.values())
+    if rows < 2 or (
+        family != "text" and (has_stack or len(columns) < 2 or not columns.keys() & {"rx", "tx"})
+    ):
         return {}
-    if not entries:
+    if not (entries := _entries(rest, names)):
+        if family != "text":
+            return {}
         raise InputError(
             f"a table of samples needs the columns real and imag, or a complex one called h; this "
             f"has {listing(variables)}. Name them with --var real=NAME --var imag=NAME"
@@ -62,7 +67,7 @@ def _axis(title: str) -> str | None:
     """The axis that a title like "Rx antenna" or packet_id names."""
     stem = re.sub(rf"^{_AFFIX}_|(_?{_AFFIX})+$", "", roles.leaf(title))
     stem = _SHORT.get(stem, stem)
-    is_index = stem in ROLES and stem not in ("complex", "n_rx", "n_tx", "nr", "nt")
+    is_index = stem in ROLES and stem not in ("complex", "delay", "n_rx", "n_tx", "nr", "nt")
     return parse_axes(stem)[0] if is_index else None
 
 
@@ -82,7 +87,7 @@ def _index_columns(variables: Variables, names: Mapping[str, str]) -> dict[str, 
         Role.RX,
         Role.TX,
     ]
-    ranked = sorted(every, key=lambda axis: order.index(role_of(axis)))
+    ranked = sorted(every, key=lambda axis: (order.index(role_of(axis)), [*ROLES].index(axis)))
     return {axis: name for axis in ranked if (name := every[axis])}
 
 
@@ -95,7 +100,7 @@ def _length(column: Any) -> int:
 
 def _entries(columns: Variables, names: Mapping[str, str]) -> str | None:
     if "samples" in names:
-        return roles.find(columns, "samples", names) if columns else None
+        return next((n for n in columns if n.lower() == names["samples"].lower()), None)
     found = [name for name, column in columns.items() if np.iscomplexobj(column)]
     found = found or [name for name in columns if roles.leaf(name) in (*_VALUES[:3], "samples")]
     if len(found) > 1:

@@ -1,5 +1,6 @@
 """Which of a file's variables is the mean, a correlation, the samples, and so on."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -43,6 +44,7 @@ ALIASES: dict[str, tuple[str, ...]] = {
 COLUMNS = ("packet", "subcarrier", "rx", "tx")
 ALIASES |= dict.fromkeys((*COLUMNS, "real", "imag"), ())
 RESERVED = frozenset(alias for aliases in ALIASES.values() for alias in aliases)
+_NOISE_NAMES = r"noise|^(n|n0|sigma2?)$|^(r|c|k|sigma)_?[nwz]$"
 # Maps a role to its default on purpose.
 NONE = "none"
 
@@ -64,8 +66,9 @@ def find(variables: Variables, role: str, names: Mapping[str, str]) -> str | Non
         for name in variables
         if leaf(name).replace("_", "") in ALIASES[role] and not taken & {name.lower(), leaf(name)}
     ]
-    # A function h or a table T is no channel, though an object called tx_corr may have been one.
-    found = [n for n in found if len(leaf(n)) > 1 or not isinstance(variables[n], Skipped)]
+    found = [
+        name for name in found if len(leaf(name)) > 1 or not _is_bystander(role, variables[name])
+    ]
     # A time axis t, or a count called samples, is no rival to a real matrix.
     found = [name for name in found if _is_matrix(variables[name])] or found
     if len(found) > 1:
@@ -145,6 +148,15 @@ def account_for_unused(unused: Variables, defaulted: Mapping[str, tuple[int, int
         note(f"not used: {listing(leftovers)}; {which} took the default. {advice}")
 
 
+def note_unused_noise(unused: Variables, n_rx: int) -> None:
+    for name, value in unused.items():
+        if n_rx > 1 and np.shape(value) == (n_rx, n_rx) and re.search(_NOISE_NAMES, leaf(name)):
+            note(
+                f"{name} ({describe(value)}) is not used. If it is the covariance of the noise, "
+                f"say --var noise_covariance={name} in place of --snr-db"
+            )
+
+
 def _named(variables: Variables, wanted: str) -> str:
     if (wanted := printable(wanted)) in variables:
         return wanted
@@ -152,6 +164,13 @@ def _named(variables: Variables, wanted: str) -> str:
     if len(found) != 1:
         raise InputError(f"has no single variable called {wanted!r}. It holds {listing(variables)}")
     return found[0]
+
+
+def _is_bystander(role: str, value: Any) -> bool:
+    """Whether a variable with a letter for its name is plainly something else: a function h, a
+    table T, or times t. An object called tx_corr, though, may have been the correlation."""
+    is_vector = is_numeric(value) and value.size > 1 and not _is_matrix(value)
+    return isinstance(value, Skipped) or (role.endswith("_corr") and is_vector and value.ndim < 3)
 
 
 def _is_matrix(value: Any) -> bool:

@@ -1,5 +1,9 @@
 """Sionna's arrays, which are known by their many axes."""
 
+from typing import Any
+
+import numpy as np
+
 from rician_opt.errors import InputError, advising, note
 from rician_opt.files.variables import Variables, is_numeric, size_of
 from rician_opt.numerics.batches import Array
@@ -17,8 +21,9 @@ def find(variables: Variables) -> str | None:
     """The path gains `a`, which anywhere else would be the name of a mean."""
     for name, value in variables.items():
         if _leaf(name) == "a" and is_numeric(value):
-            beside = variables.get(f"{name[:-1]}tau")
-            if value.ndim == 7 or (value.ndim == 6 and is_numeric(beside)):
+            beside: Any = variables.get(f"{name[:-1]}tau")
+            paths = np.shape(beside)[-1:] if is_numeric(beside) and np.size(beside) > 1 else ()
+            if value.ndim == 7 or (value.ndim > 2 and {*paths} & {*value.shape}):
                 return name
     return None
 

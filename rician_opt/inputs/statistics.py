@@ -18,7 +18,7 @@ from rician_opt.inputs.kronecker import DECIDERS, K_FACTORS
 from rician_opt.numerics.batches import Array
 
 ABSURD_K = 1e4
-_FULL_NAMES = r"cov|corr|^(r|c|sigma)_?(h|hh|vec|vech|full|mimo|total)?$"
+_FULL_NAMES = rf"cov|corr|^(r|c|sigma)_?(h|hh|vec|vech|full|mimo|total)?$|^{UNNAMED}$"
 
 
 def recorded_parameters(
@@ -84,8 +84,9 @@ def with_full_covariance(
     rest = {key: value for key, value in given.items() if not (is_bare and key == "rx_corr")}
     if not _correlations_are_open({*rest, *mapped}):
         return given, found
-    n_rx, n_tx = np.shape(given.get("mean", 0))[-2:] or Ends.of(given).sizes.values()
-    if is_bare and not (n_rx and n_tx):
+    shape = np.shape(given.get("mean", 0))
+    n_rx, n_tx = shape[-2:] if len(shape) > 1 else Ends.of(given).sizes.values()
+    if is_bare and np.ndim(given["rx_corr"]) > 1 and not (n_rx and n_tx):
         _question_sizes(name, np.shape(given["rx_corr"])[-1], n_rx, n_tx)
     if not (n_rx and n_tx) or n_rx == 1 or (is_bare and n_tx == 1):
         return given, found
@@ -119,16 +120,19 @@ def _question_sizes(name: str, size: int, n_rx: int | None, n_tx: int | None) ->
         )
 
 
-def question_scatter(channel: Channel, given: Set[str], mean_name: str) -> None:
+def question_scatter(channel: Channel, given: Set[str], name: str | None) -> None:
     """A mean that is out of proportion to its scattering, or has none of its own."""
     if "mean" not in given or given & {*K_FACTORS, "known"} or not (law := channel.gaussian):
         return
     k_factor = float(np.median(law.k_factor))
+    mean_name, is_stack = name or "the mean", bool(name and law.batch_shape)
     if _correlations_are_open(given):
         note(
             f"{mean_name} comes with no correlations, so scattering of unit power is added to it, "
             f"which makes K = {k_factor:.3g}. If it is the whole channel, say --known; to set the "
             "scattering's share, give --k-factor"
+            + f"; if it holds samples, say --var samples={mean_name}"
+            * is_stack
         )
     elif 0 < k_factor < 1 / ABSURD_K or ABSURD_K < k_factor < np.inf:
         note(

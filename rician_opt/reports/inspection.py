@@ -86,7 +86,8 @@ def _draw(axes: Axes, axis: Axis, power: Array, channel: Channel) -> None:
     margin = max(0.12 * (high - low), 3)
     if (empty := power == 0).any():
         floor = np.full(empty.sum(), low - 0.7 * margin)
-        axes.plot(x[empty], floor, "kx", label="empty", **look | {"markersize": 6})
+        look["markersize"] = 6
+        axes.plot(x[empty], floor, "kx", label="empty", **look)
     axes.set(
         xlabel=axis.noun.capitalize(), ylabel="Mean power (dB)", ylim=(low - margin, high + margin)
     )

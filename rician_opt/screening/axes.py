@@ -32,7 +32,7 @@ _NAMES = {
     Role.TONE: ("subcarrier", "tone", "frequency"),
     Role.USER: ("user", "link", "cell"),
     Role.BATCH: ("batch",),
-    Role.TAP: ("tap",),
+    Role.TAP: ("tap", "delay"),
     Role.PATH: ("path",),
     Role.COMPLEX: ("complex",),
 }

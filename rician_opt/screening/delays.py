@@ -22,7 +22,7 @@ def aligned_delays(a: Labelled, delays: ArrayLike) -> Labelled:
     given, shape = validation.numeric("the delays", delays), a.values.shape
     if not (along := a.places(Role.PATH, Role.TAP)) or np.iscomplexobj(given):
         raise InputError("the delays must be real, and belong to an axis called path")
-    given = given.reshape([n for n in given.shape if n > 1])
+    given = given.astype(float).reshape([n for n in given.shape if n > 1])
     fits = [
         places
         for places in combinations(range(len(shape)), given.ndim)

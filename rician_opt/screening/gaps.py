@@ -66,7 +66,10 @@ def without_gaps(a: Labelled, drop: bool, lenient: bool = False) -> Labelled:
     if gaps:
         *_, packets, _, n_rx, n_tx = state.values.shape
         left = f"{packets} {state.axes[PACKET].noun}s of " * (packets > 1)
-        note(f"{found}. Those were dropped, which leaves {left}{n_rx} rx × {n_tx} tx")
+        note(
+            f"{found}. Those were dropped, which leaves {left}{n_rx} rx × {n_tx} tx",
+            drop_invalid=True,
+        )
     for place in sorted({gap.place for gap in gaps}):
         a = a.take(place, np.flatnonzero(np.isin(a.axes[place].indices, state.axes[place].indices)))
     _note_what_stays(state)
@@ -145,6 +148,11 @@ def _other_antennas(state: Labelled, grain: _Grain) -> Iterator[_Gap]:
         zero = _zeros(state, (*within, other))
         if not grain.explains(zero, state.values.size // zero.size):
             sets.append(np.moveaxis(zero, PACKET, 0).reshape(zero.shape[PACKET], -1))
+    # Over a band, one pair of antennas can be missing too. In a sparse channel, most packets' are.
+    pairs = _zeros(state, within)
+    if (tones := state.values.size // pairs.size) > 3 and not grain.explains(pairs, tones):
+        pairs = np.moveaxis(pairs, PACKET, 0).reshape(pairs.shape[PACKET], -1)
+        sets += [pairs] if pairs.any(axis=1).mean() < 0.5 else []
     if not sets or not (off := np.concatenate(sets, axis=1)).any():
         return
     packed = np.ascontiguousarray(np.packbits(off, axis=1))
@@ -155,8 +163,12 @@ def _other_antennas(state: Labelled, grain: _Grain) -> Iterator[_Gap]:
     def in_use(k: int) -> str:
         own = state.take(PACKET, first[k : k + 1])
         live = ((own.axes[s], own.values.any(own.others(s))) for s in (RX, TX))
-        return f"{counts[k]} use " + " and ".join(
-            f"{x.name} {spelled(x.indices[on], 4)}" for x, on in live
+        pairs = np.asarray(own.values.any(own.others(RX, TX)))
+        some = ", but not every pair" * bool((np.outer(pairs.any(1), pairs.any(0)) > pairs).any())
+        return (
+            f"{counts[k]} use "
+            + " and ".join(f"{x.name} {spelled(x.indices[on], 4)}" for x, on in live)
+            + some
         )
 
     keep, noun = kind == ranked[0], state.axes[PACKET].noun

@@ -65,7 +65,7 @@ def _note_tones(a: Labelled, power: Array, place: int) -> Array | None:
             f"{power[loud].sum() / power.sum():.0%} of all the power"
         )
     if (fixed & ~loud).any():
-        found.append(f"{_are(axis, fixed & ~loud)} the same in every packet")
+        found.append(f"{_are(axis, fixed & ~loud)} mostly the same from packet to packet")
     if weak.any():
         found.append(f"{_are(axis, weak)} over {-WEAK_TONE} dB below the signal")
     if not found:
@@ -73,7 +73,7 @@ def _note_tones(a: Labelled, power: Array, place: int) -> Array | None:
     keep = ~(loud | fixed | weak) & (power > 0)
     note(
         f"{'; '.join(found)}. Guard tones hold such junk or noise, and it spoils the scale and the "
-        f"mean rate. {_keep(axis, keep)}{_wifi(axis)}",
+        f"mean rate. {_keep(axis, keep)}{_wifi(axis, loud | fixed, keep)}",
         select=f"{axis.name}={spelled(axis.indices[keep])}",
     )
     return np.asarray(keep)
@@ -86,17 +86,22 @@ def _never_change(a: Labelled, place: int) -> Array:
     some = a.values[..., :: -(-count // 256), :, :, :]
     same = (some[..., 1:, :, :, :] == some[..., :-1, :, :, :]).all((SYMBOL, RX, TX), keepdims=True)
     share = profile(same, place)
-    return np.asarray((share > 0.9) & (np.quantile(share, 0.25) < 0.2))
+    usual = np.quantile(share, 0.25)  # which is not zero in a log that repeats whole packets
+    return np.asarray((share > min((1 + usual) / 2 + 2 / count**0.5, 0.97)) & (usual < 0.6))
 
 
-def _wifi(axis: Axis) -> str:
-    if (n := int(axis.indices.max()) + 1) not in _WIFI or len(axis.indices) < n:
+def _wifi(axis: Axis, junk: Array, keep: Array) -> str:
+    """The standard's tones, where the axis is a whole FFT of Wi-Fi's. Tools have two orders."""
+    if (n := len(axis.indices)) not in _WIFI or axis.indices.max() >= n:
         return ""
     low, high = _WIFI[n]
-    used = np.r_[-high : 1 - low, low : high + 1]
+    tones = np.r_[-high : 1 - low, low : high + 1]
+    orders = [np.sort(tones % n), tones + n // 2]
+    first, second = (np.where(np.isin(axis.indices, used), junk, keep).sum() for used in orders)
+    fits = f"; the {'first' if first < second else 'second'} fits better" * bool(first != second)
     return (
-        f" (802.11ac's own are --select {axis.name}={spelled(np.sort(used % n))} in the FFT's "
-        f"order, or --select {axis.name}={spelled(used + n // 2)} with the carrier in the middle)"
+        f". All the tones of 802.11ac are --select {axis.name}={spelled(orders[0])} in the FFT's "
+        f"order, or --select {axis.name}={spelled(orders[1])} with the carrier in the middle{fits}"
     )
 
 

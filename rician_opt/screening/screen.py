@@ -80,7 +80,11 @@ def each_normalized(a: Labelled) -> Labelled:
 
 
 def _note_real(a: Labelled) -> None:
-    if a.places(Role.COMPLEX) or (np.iscomplexobj(a.values) and a.values.imag.any()):
+    if (
+        a.places(Role.COMPLEX)
+        or not a.values.any()
+        or (np.iscomplexobj(a.values) and a.values.imag.any())
+    ):
         return
     found = "the samples are real, and a channel's are complex"
     shape = a.values.shape

@@ -18,3 +18,13 @@ for format = {"v6", "v7", "text", "hdf5"}
 end
 save("-v4", "statistics-v4.mat", "Hm", "Rr", "Rt");
 dlmwrite("mean.csv", Hm);
+
+% A whole workspace, with a handle that has captured another Rt.
+clear -x Hm Rr Rt
+snr_db = 0:10:20;
+nothing = {}; none = struct("a", {}); unfilled = {[], [1 2]};
+pages = repmat("ab", [2 1 2]); smile = "😀 é"; fake = "a\n# name: Rt\n# type: scalar\n0";
+save("-v7", "workspace-v7.mat");
+h = (@(Rt) @(Q) trace(Rt * Q))(eye(2)); nested.f = @(x) h(x);
+save("-text", "workspace-text.mat");
+save("-hdf5", "workspace-hdf5.mat");

@@ -1,0 +1,196 @@
+"""Raw captures, written here bit by bit from their formats' descriptions."""
+
+import struct
+import sys
+
+import csiread
+import numpy as np
+import pytest
+from advice import noted
+from helpers import gaussian
+
+import rician_opt as ro
+
+pytestmark = pytest.mark.filterwarnings("ignore::rician_opt.InputWarning")
+
+
+def rounded(seed, *shape, scale=25):
+    return np.round(scale * gaussian(np.random.default_rng(seed), *shape)) + 0.0
+
+
+def bits(fields, length):
+    """Fields of (value, width), from the lowest bit up."""
+    total = at = 0
+    for value, width in fields:
+        total, at = total | int(value) % 2**width << at, at + width
+    return total.to_bytes(length, "little")
+
+
+def intel(h, antennas=(0, 1, 2)):
+    """`h` is (30, receive chains, tx), and `antennas` says where each chain is plugged in."""
+    _, n_rx, n_tx = h.shape
+    fields = [
+        f for tone in h for f in [(0, 3), *((p, 8) for v in tone.flat for p in (v.real, v.imag))]
+    ]
+    size, selection = 60 * n_rx * n_tx + 12, sum(a << 2 * k for k, a in enumerate(antennas))
+    header = struct.pack(
+        "<IHHBBBBBbBBHH", 0, 0, 0, n_rx, n_tx, 40, 0, 0, -90, 30, selection, size, 0
+    )
+    return struct.pack(">HB", size + 21, 0xBB) + header + bits(fields, size)
+
+
+def atheros(h, order="<", payload=40):
+    tones, n_rx, n_tx = h.shape
+    csi = bits(((p, 10) for v in h.flat for p in (v.imag, v.real)), -(-20 * h.size // 16) * 2)
+    header = struct.pack(
+        f"{order}QHH11BH", 0, len(csi), 2437, 0, 0, 0, 0, tones, n_rx, n_tx, 0, 0, 0, 0, payload
+    )
+    return struct.pack(f"{order}H", 25 + len(csi) + payload) + header + csi + bytes(payload)
+
+
+PCAP = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 2**18, 1)
+
+
+def nexmon(words, sequence, core=0, stream=0, sender=1):
+    ethernet = b"\xff" * 6 + b"NEXMON" + bytes(30)
+    header = struct.pack(
+        "<I6sHHHH", 0x11111111, bytes([sender] * 6), sequence, core | stream << 3, 0, 0
+    )
+    frame = ethernet + header + words.tobytes()
+    return struct.pack("<IIII", 0, 0, len(frame), len(frame)) + frame
+
+
+def integers(tones):
+    return np.column_stack([tones.real, tones.imag]).astype("<i2")
+
+
+def esp32(tones, separator=" ", sender="AA"):
+    numbers = separator.join(map(str, integers(tones)[:, ::-1].ravel()))
+    listed = f"[{numbers} ]" if separator == " " else f'"[{numbers}]"'
+    return f"CSI_DATA,AP,{':'.join([sender] * 6)},{'0,' * 22}{listed}\n".encode()
+
+
+def load(tmp_path, *records, **options):
+    """As (packet, subcarrier, rx, tx), with the notes."""
+    (path := tmp_path / "log").write_bytes(b"".join(records))
+    channel, notes = noted(ro.load, path, **options)
+    return channel.samples.swapaxes(0, 1), notes
+
+
+def test_intel_packets_have_their_own_antennas_and_the_tools_scale(tmp_path):
+    h = rounded(0, 9, 30, 3, 2)
+    records = [intel(p[:, [2, 0, 1]], (2, 0, 1)) for p in h]
+    odd = [intel(h[0, :, :, :1]), intel(h[0, :, :2], (0, 2)), intel(0 * h[0])]
+    other = struct.pack(">HB", 2001, 0xC1) + bytes(2000)  # too long for csiread's buffer
+    found, notes = load(tmp_path, other, *records[:4], *odd, *records[4:])
+    assert "2 of 11 packets have other antennas" in notes
+
+    # The signal is -34 dBm; the noise is the floor's -90 dBm and the rounding's, for two streams.
+    unit = 10**-3.4 / (np.sum(abs(h) ** 2, (1, 2, 3), keepdims=True) / 30)
+    np.testing.assert_allclose(found, h * np.sqrt(2 * unit / (1e-9 + 6 * unit)))
+    assert load(tmp_path, *records, odd[0], select="tx=0")[0].shape == (10, 30, 3, 1)
+
+
+@pytest.mark.parametrize(("start", "order"), [(b"", "<"), (b"", ">"), (b"\xff", ">"), (b"\0", "<")])
+@pytest.mark.parametrize("shape", [(56, 2, 3), (114, 1, 1)])
+def test_atheros_in_either_byte_order(tmp_path, start, order, shape):
+    h = rounded(0, 5, *shape, scale=150)
+    records = [atheros(packet, order, payload=5000 * (k == 2)) for k, packet in enumerate(h)]
+    narrower = atheros(rounded(1, 170 - shape[0], 1, 1), order)
+    found, notes = load(tmp_path, start, *records, narrower, records[0][:50])
+    np.testing.assert_array_equal(found, h)
+    assert "differ in bandwidth" in notes and "the last 50 bytes" in notes
+
+
+def test_an_atheros_log_that_starts_like_a_pickle(tmp_path):
+    h = rounded(0, 3, 56, 1, 1)
+    first = atheros(h[0], payload=0x280 - 165)
+    assert first.startswith(b"\x80\x02")
+    np.testing.assert_array_equal(load(tmp_path, first, *map(atheros, h[1:]))[0], h)
+
+
+def test_nexmon_frames_are_grouped_by_packet_and_sender(tmp_path):
+    h = rounded(0, 6, 64, 2, 3, scale=300)
+    frames = [nexmon(integers(h[n, :, r, t]), n // 2, r, t) for n, r, t in np.ndindex(6, 2, 3)]
+    stranger = nexmon(integers(h[0, :, 0, 0]), 9, sender=2)
+    found, notes = load(tmp_path, PCAP, *frames[:8], stranger, *frames[8:-1])
+    np.testing.assert_array_equal(found, h[:5])
+    assert "1 with 02:02:02:02:02:02" in notes and "1 of 6 packets have other antennas" in notes
+
+
+@pytest.mark.parametrize(("chip", "mantissa", "exponent"), [("4358", 9, 5), ("4366c0", 12, 6)])
+def test_nexmon_floats_keep_the_antennas_gains(tmp_path, chip, mantissa, exponent):
+    def words(tones, power):
+        real, imag = (
+            abs(p).astype(int) + (p < 0) * 2 ** (mantissa - 1) for p in (tones.real, tones.imag)
+        )
+        return ((real << mantissa | imag) << exponent | power % 2**exponent).astype("<u4")
+
+    h, powers = rounded(0, 4, 64, 2, scale=50), (-2, 1)
+    frames = [nexmon(words(h[n, :, r], powers[r]), n, r) for n, r in np.ndindex(4, 2)]
+    found = load(tmp_path, PCAP, *frames)[0][..., 0]
+    np.testing.assert_array_equal(found, h * 2.0 ** np.array(powers))
+
+    # csiread agrees on each frame but for a scale of its own, in which the factor of 8 is lost.
+    (theirs := csiread.Nexmon(str(tmp_path / "log"), chip, 20, if_report=False)).read()
+    scales = np.linalg.norm(theirs.csi, axis=1) / np.linalg.norm(found, axis=1).ravel()
+    np.testing.assert_allclose(theirs.csi, found.mT.reshape(8, 64) * scales[:, None])
+    assert scales[0] >= 4 * scales[1]
+
+
+@pytest.mark.parametrize("separator", [" ", ","])
+def test_esp32_lines_among_a_serial_logs_other_output(tmp_path, separator):
+    h = rounded(0, 8, 64)
+    lines = [esp32(packet, separator) for packet in h]
+    noise = [b"\x1b[0;32mI (312) boot\n", b"type,role,mac,len,CSI_DATA\n", lines[0][:200]]
+    found, notes = load(
+        tmp_path, *noise, lines[0], *lines, esp32(h[0], separator, "BB"), lines[0][:99]
+    )
+    np.testing.assert_array_equal(found[..., 0, 0], h)
+    assert "skipped 2 damaged" in notes and "differ in sender" in notes
+
+
+def test_esp32_agrees_with_csiread(tmp_path):
+    found, _ = load(tmp_path, *map(esp32, rounded(0, 3, 64)), format="esp32")
+    (theirs := csiread.ESP32(str(tmp_path / "log"), if_report=False)).read()
+    np.testing.assert_array_equal(found[..., 0, 0], theirs.csi)
+
+
+H = rounded(0, 3, 64, 1, 1)
+LOGS = {
+    "intel": b"".join(intel(packet[:30]) for packet in H),
+    "atheros": b"".join(atheros(packet[:56]) for packet in H),
+    "nexmon": PCAP + b"".join(nexmon(integers(p.ravel()), n) for n, p in enumerate(H)),
+    "esp32": b"".join(esp32(packet.ravel()) for packet in H),
+}
+
+
+@pytest.mark.parametrize("name", LOGS)
+def test_a_damaged_byte_never_crashes_the_process(tmp_path, name):
+    log, counts = LOGS[name], set()
+    for position in range(110):
+        for byte in (b"\0", b"\xfe"):
+            try:
+                counts.add(
+                    len(load(tmp_path, log[:position], byte, log[position + 1 :], format=name)[0])
+                )
+            except ro.InputError as error:
+                assert "truncated or damaged" not in str(error)
+    assert {2, 3} <= counts
+
+
+@pytest.mark.parametrize("name", LOGS)
+def test_a_wrong_format_and_too_large_a_capture_are_refused(tmp_path, name):
+    for other in LOGS.keys() - {name}:
+        with pytest.raises(ro.InputError, match=f"marks of --format {name}"):
+            load(tmp_path, LOGS[name], format=other)
+    with pytest.raises(ro.InputError, match="holds no packet"):
+        load(tmp_path, np.random.default_rng(0).bytes(9000).hex().encode(), format=name)
+    with pytest.raises(ro.InputError, match="--max-gib"):
+        load(tmp_path, LOGS[name], max_gib=1.2e-6)
+
+
+def test_without_the_extra_the_message_installs_it(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "csiread", None)
+    with pytest.raises(ro.InputError, match=r"captures.*pip install csiread"):
+        load(tmp_path, LOGS["intel"])
