@@ -327,7 +327,8 @@ def test_cells_that_are_each_a_capture_or_a_law(tmp_path):
     np.testing.assert_array_equal(
         ro.load(path, axes="sample,rx,tx", select="cell=0").samples, runs[0]
     )
-    later = ro.load(path, axes="cell,sample,rx,tx", select="cell=1: sample=:9")
+    _, notes = noted(ro.load, path, axes="user,sample,rx,tx", select="cell=1:")
+    later = ro.load(path, axes=flags_in(notes)[0][1], select="cell=1: sample=:9")
     assert later.indices["cell"] == (1, 2)
     np.testing.assert_array_equal(later.samples, np.stack(runs[1:])[:, :9])
 

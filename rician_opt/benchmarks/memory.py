@@ -17,6 +17,18 @@ def peak_memory(workload: str, size: int) -> tuple[float, float, float, bool]:
         return pool.submit(_measure, workload, size).result()
 
 
+def capture_memory(path: Path) -> float:
+    """The GB that reading and solving a capture adds to the peak."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure_capture, path).result()
+
+
+def _measure_capture(path: Path) -> float:
+    before = _peak_bytes()
+    workloads.from_capture(path)
+    return (_peak_bytes() - before) / 1e9
+
+
 def _measure(workload: str, size: int) -> tuple[float, float, float, bool]:
     if workload == "batch":
         # Repeated from a smaller batch, so that building the input does not set the peak.

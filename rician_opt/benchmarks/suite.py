@@ -1,25 +1,29 @@
 """The benchmarks. Each takes a time budget in seconds and yields its rows."""
 
 import sys
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from rician_opt.benchmarks.memory import peak_memory
+from rician_opt.benchmarks.memory import capture_memory, peak_memory
 from rician_opt.benchmarks.timing import Row, race
 from rician_opt.benchmarks.workloads import (
     SNR_DB,
     assorted,
     clustered,
+    from_capture,
     from_raw,
     known,
     random_hermitian,
     standard,
     uplink_from_raw,
     users,
+    write_capture,
 )
 from rician_opt.builders.cdl import cdl_channel
 from rician_opt.channels import ClusteredChannel, KnownChannel, RicianChannel, SampledChannel
@@ -153,6 +157,19 @@ def _cores(budget: float) -> Iterator[Row]:
         yield _compare(f"{name}, two cores", two, "one core", one, "faster", 1.6, budget)
 
 
+def _capture(budget: float) -> Iterator[Row]:
+    work, beside = "A capture of 100,000 packets", "10,000 packets"
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder, "long.npy"), Path(folder, "short.npy")]
+        for path, packets in zip(paths, (100_000, 10_000), strict=True):
+            write_capture(path, packets)
+        long, short = (partial(from_capture, path) for path in paths)
+        yield _compare(work, long, beside, short, "the time", None, budget)
+        if sys.platform != "win32":
+            more, less = map(capture_memory, paths)
+            yield Row(work, f"{less:.3g} GB for {beside}", more, "GB", None)
+
+
 def _memory(budget: float) -> Iterator[Row]:
     if sys.platform == "win32":
         return
@@ -176,5 +193,6 @@ BENCHMARKS: dict[str, Callable[[float], Iterator[Row]]] = {
     "saa": _saa,
     "paper": _paper,
     "cores": _cores,
+    "capture": _capture,
     "memory": _memory,
 }

@@ -1,6 +1,8 @@
 """The channels that the benchmarks solve, as the raw arrays that a user would start from."""
 
+import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
@@ -9,7 +11,9 @@ from numpy.typing import ArrayLike
 from rician_opt.builders.kronecker import paper_channel, rank_one_line_of_sight
 from rician_opt.builders.scattering import local_scattering_correlation
 from rician_opt.channels import Channel, RicianChannel
+from rician_opt.errors import InputWarning
 from rician_opt.feasible.limits import AntennaLimit
+from rician_opt.inputs.loading import load
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import adjoint
 from rician_opt.optimizers.base import Optimizer
@@ -94,3 +98,19 @@ def random_hermitian(*shape: int) -> Array:
 
 def _complex_normal(*shape: int) -> Array:
     return np.random.default_rng(0).standard_normal((*shape, 2)).view(complex)[..., 0]
+
+
+def write_capture(path: Path, packets: int) -> None:
+    """A 2×2 log of 30 subcarriers, with a null tone, lost packets and some with a single stream."""
+    h = np.empty((packets, 30, 2, 2), np.complex64)
+    law = RicianChannel(*standard(2, 2))
+    for tone in range(30):
+        h[:, tone] = np.round(30 * law.sample(packets, seed=tone))
+    h[:, 0], h[::50], h[::9, :, :, 1] = 0, 0, 0
+    np.save(path, h)
+
+
+def from_capture(path: Path) -> Result:
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        channel = load(path, axes="packet,subcarrier,rx,tx", drop_invalid=True, normalize=True)
+    return solve(Problem(channel, SNR_DB), threads=1)

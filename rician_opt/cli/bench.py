@@ -17,7 +17,7 @@ def bench(
         list[str] | None,
         typer.Argument(
             help="Any of small, large, batch, sweep, clusters, limits, users, saa, paper, cores, "
-            "memory; or all."
+            "capture, memory; or all."
         ),
     ] = None,
     *,

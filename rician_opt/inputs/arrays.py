@@ -58,10 +58,14 @@ class Source:
     def _open_cells(self) -> tuple[Labelled, Labelled]:
         cells = self.value.cells if isinstance(self.value, Ragged) else np.asarray(self.value)
         names = parse_axes(self.axes) if self.axes else []
-        # The cells are the samples, wherever the user has listed them, unless told otherwise.
+        # The cells are the samples, wherever the user has listed them, unless they are called cell.
         listed = len(names) > max(cell.ndim for cell in cells[:64])
-        if listed and role_of(names[0]) is not Role.USER:
-            first = _first_sample(names)
+        if listed and names[0] != "cell" and (first := _first_sample(names)):
+            if first not in (names[0], names[-1]):
+                note(
+                    f"the cells of {self.name} are taken as its {first}s. If each cell is a "
+                    f"{names[0]}, say --axes {','.join(['cell', *names[1:]])}"
+                )
             names.sort(key=lambda name: name != first)
         index, rest = np.arange(len(cells)), []
         for axis, text in parse_select(self.screen.select):

@@ -85,8 +85,9 @@ class Labelled:
     def power(self) -> Array:
         """|h|² of each entry."""
         with np.errstate(over="ignore", invalid="ignore"):
-            power = np.abs(self.values, dtype=float)
-            return np.asarray(np.square(power, out=power))
+            power = np.square(self.values.real, dtype=float)
+            power += np.square(self.values.imag, dtype=float)
+        return np.asarray(power)
 
     def joined(self) -> "Labelled":
         """With an axis called complex turned into complex numbers."""

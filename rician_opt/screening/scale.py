@@ -35,8 +35,9 @@ def note_scale(a: Labelled, tones: bool = True) -> None:
         if (keep := _note_tones(a, profile(power, place), place)) is not None:
             power = power.compress(keep, place)
     _note_packets(a.axes[PACKET], profile(power, PACKET))
+    pairs = power.reshape(-1, *power.shape[RX:]).mean(axis=0)
     for place in (RX, TX):
-        level = decibels(profile(power, place))
+        level = decibels(profile(pairs, place))
         if (weak := level < np.nanmax(level) + WEAK_ANTENNA).any():
             note(
                 f"{_are(a.axes[place], weak)} over {-WEAK_ANTENNA} dB below the strongest, as an "
@@ -106,13 +107,13 @@ def _wifi(axis: Axis, junk: Array, keep: Array) -> str:
 
 
 def _note_packets(axis: Axis, power: Array) -> None:
-    level = decibels(power)
-    usual = np.nanquantile(level, 0.9, method="lower")
-    if not (loud := level > usual + LOUD_PACKET).any():
+    live = np.sort(power[power > 0])
+    level = decibels(power / live[int(0.9 * (len(live) - 1))])
+    if not (loud := level > LOUD_PACKET).any():
         return
     few = axis.given and loud.sum() <= _MOST_RUNS
     note(
-        f"{_are(axis, loud)} up to {level[loud].max() - usual:.0f} dB above nine in ten, with "
+        f"{_are(axis, loud)} up to {level[loud].max():.0f} dB above nine in ten, with "
         f"{power[loud].sum() / power.sum():.0%} of all the power. "
         + (f"{_keep(axis, ~loud)}, or scale" if few else "Scale")
         + " each to unit power with --normalize-each"
