@@ -13,8 +13,9 @@ from rician_opt.files.records import account, commonest
 from rician_opt.files.variables import Budget
 from rician_opt.numerics.batches import Array
 
-_LINE = re.compile(r"CSI_DATA\b.*?((?:[0-9a-f]{2}:){5}[0-9a-f]{2}).*\[([-0-9, ]+)\]", re.IGNORECASE)
-_INTEGERS = re.compile(r"(?: *-?[0-9]{1,5}\b)+ *")
+_SENDER = re.compile(r"(?:[0-9a-fA-F]{2}:){5}[0-9a-fA-F]{2}")
+_LIST = re.compile(r"\[([-0-9, ]{100,})\]")
+_INTEGERS = re.compile(r" *(?:-?[0-9]{1,4}(?: +|$))+")
 # The tones of the first training field. The later fields follow it in the same list.
 _FIRST_FIELD = 64
 
@@ -22,7 +23,8 @@ _FIRST_FIELD = 64
 def is_esp32(head: bytes) -> bool:
     # A Windows shell saves a serial log as UTF-16.
     text = head.replace(b"\0", b"").decode("latin-1")
-    return not text.lstrip().startswith(("{", "# Created by")) and bool(_LINE.search(text))
+    is_other = text.lstrip().startswith(("{", "# Created by")) or "CSI_DATA" not in text
+    return not is_other and any(map(_packet, text.splitlines()))
 
 
 def read_esp32(data: bytes, budget: Budget) -> Array:
@@ -44,14 +46,16 @@ def read_esp32(data: bytes, budget: Budget) -> Array:
 
 
 def _is_packet(line: str) -> bool:
-    return "CSI_DATA" in line and not line.rstrip(' "').endswith("CSI_DATA")
+    """Whole or not. A header has no digits."""
+    return bool(("CSI_DATA" in line and re.search("[0-9]", line)) or _LIST.search(line))
 
 
 def _packet(line: str) -> tuple[str, bytes] | None:
     """The sender and the numbers, unless the line is cut short or runs into the next."""
-    if line.count("CSI_DATA") > 1 or not (found := _LINE.search(line)):
+    sender, found = _SENDER.search(line), _LIST.search(line)
+    if not (sender and found) or line.count("CSI_DATA") > 1:
         return None
-    if not _INTEGERS.fullmatch(numbers := found[2].replace(",", " ")):
+    if not _INTEGERS.fullmatch(numbers := found[1].replace(",", " ")):
         return None
     values = np.fromstring(numbers, np.int16, sep=" ")
-    return None if len(values) % 2 else (found[1].lower(), values.tobytes())
+    return None if len(values) % 2 else (sender[0].lower(), values.tobytes())

@@ -11,8 +11,8 @@ from rician_opt.files.variables import Budget, Skipped, Unreadable, Variables, m
 from rician_opt.numerics.batches import Array
 
 _NAME = b"\n# name: "
-_STRING = re.compile(rb".*\n# type: .*string\n(?:# elements: \d+|# ndims: \d+\n([ \d]+))\n")
-_ROW = re.compile(rb"# length: (\d+)\n")
+_STRING = re.compile(rb".*\n# type: .*string *\n(?:# elements: \d+ *|# ndims: \d+ *\n([ \d]+))\n")
+_ROW = re.compile(rb"# length: (\d+) *\n")
 
 
 def read_octave_text(text: str, budget: Budget) -> Variables:

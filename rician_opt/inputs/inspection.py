@@ -86,9 +86,8 @@ def _advised(request: Request, message: object) -> Request:
 def power_profiles(array: Labelled) -> list[tuple[Axis, Array]]:
     """The mean |h|² at each index of each axis, leaving out what is not finite."""
     array = array.joined()
-    power = array.power()
-    finite = np.isfinite(power)
-    power[~finite] = 0
+    finite = np.isfinite(array.power)
+    power = np.where(finite, array.power, 0)
     return [
         (axis, power.sum(array.others(place)) / np.maximum(finite.sum(array.others(place)), 1))
         for place, axis in enumerate(array.axes)

@@ -40,11 +40,10 @@ def without_gaps(a: Labelled, drop: bool, lenient: bool = False) -> Labelled:
 
     Left in, an empty tone, user or packet is refused, unless `lenient`.
     """
-    power = a.power()
+    power = a.power
     if power.min() > 0 and power.max() < validation.MAX_ENTRY**2:
         return a
     kinds = np.where(power < validation.MAX_ENTRY**2, power > 0, np.int8(_SPOILT))
-    del power
     if not (kinds == _LIVE).any():
         raise InputError("the channel is all zero or NaN, so it carries nothing")
     state, grain, gaps = Labelled(kinds, a.axes), _grain(a.values, kinds == _LIVE), []

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -82,6 +83,7 @@ class Labelled:
             values, (*self.axes[:place], *filter(None, [axis]), *self.axes[place + 1 :])
         )
 
+    @cached_property
     def power(self) -> Array:
         """|h|² of each entry."""
         with np.errstate(over="ignore", invalid="ignore"):

@@ -20,8 +20,9 @@ _MOST_RUNS = 40
 
 def profile(power: Array, place: int) -> Array:
     """The mean power at each index of an axis."""
-    others = tuple(i for i in range(power.ndim) if i != place % power.ndim)
-    return np.asarray(power.mean(others))
+    place %= power.ndim
+    total = np.einsum(power, range(power.ndim), [place], dtype=float)  # far faster than `mean` here
+    return np.asarray(total * power.shape[place] / power.size)
 
 
 def decibels(power: Array) -> Array:
@@ -30,12 +31,12 @@ def decibels(power: Array) -> Array:
 
 def note_scale(a: Labelled, tones: bool = True) -> None:
     """`a` is in standard order. `tones` is false where its subcarriers were computed."""
-    power = a.power()
+    power = a.power
     for place in a.places(Role.TONE, Role.BATCH) if tones else ():
         if (keep := _note_tones(a, profile(power, place), place)) is not None:
             power = power.compress(keep, place)
     _note_packets(a.axes[PACKET], profile(power, PACKET))
-    pairs = power.reshape(-1, *power.shape[RX:]).mean(axis=0)
+    pairs = np.einsum("nrt->rt", power.reshape(-1, *power.shape[RX:]))
     for place in (RX, TX):
         level = decibels(profile(pairs, place))
         if (weak := level < np.nanmax(level) + WEAK_ANTENNA).any():

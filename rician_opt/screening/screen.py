@@ -75,16 +75,13 @@ class Screen:
 
 def each_normalized(a: Labelled) -> Labelled:
     """Each packet of each user at unit mean entry power, over all its subcarriers."""
-    power = a.power().mean(a.others(PACKET, *a.places(Role.USER)), keepdims=True)
+    power = a.power.mean(a.others(PACKET, *a.places(Role.USER)), keepdims=True)
     return Labelled(a.values / np.sqrt(np.where(power > 0, power, 1)), a.axes)
 
 
 def _note_real(a: Labelled) -> None:
-    if (
-        a.places(Role.COMPLEX)
-        or not a.values.any()
-        or (np.iscomplexobj(a.values) and a.values.imag.any())
-    ):
+    # The first entry nearly always settles it, and saves a pass over the rest.
+    if a.places(Role.COMPLEX) or a.values.flat[0].imag or a.values.imag.any() or not a.values.any():
         return
     found = "the samples are real, and a channel's are complex"
     shape = a.values.shape
