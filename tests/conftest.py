@@ -1,9 +1,12 @@
+import io
 import os
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
+import typer
 from hypothesis import settings
-from typer.testing import CliRunner
 
 from rician_opt.cli import app
 
@@ -19,7 +22,25 @@ def data():
     return Path(folder)
 
 
-@pytest.fixture
+class Run(NamedTuple):
+    exit_code: int
+    stdout: str
+    stderr: str
+
+    @property
+    def output(self):
+        return self.stdout + self.stderr
+
+
+@pytest.fixture(scope="session")
 def cli():
     """Run the command line in this process. A traceback fails the test."""
-    return lambda *words: CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
+    command = typer.main.get_command(app)  # once, since it takes longer than most runs
+
+    def run(*words):
+        out, err = io.StringIO(), io.StringIO()
+        with redirect_stdout(out), redirect_stderr(err), pytest.raises(SystemExit) as ended:
+            command.main(list(map(str, words)), "rician-opt")
+        return Run(ended.value.code, out.getvalue(), err.getvalue())
+
+    return run

@@ -10,13 +10,11 @@ from rician_opt.channels.base import Channel
 from rician_opt.channels.full import GaussianChannel
 from rician_opt.channels.gaussian import check_entries
 from rician_opt.channels.rician import RicianChannel
-from rician_opt.channels.sampled import SampledChannel, as_labelled, from_screened
+from rician_opt.channels.sampled import SampledChannel, as_labelled, from_array, from_screened
 from rician_opt.errors import InputError, note, unknown
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import adjoint, hermitian_part, inner, trace
-from rician_opt.screening import habits
-from rician_opt.screening.labelled import Labelled
 from rician_opt.screening.screen import Screen
 from rician_opt.screening.selection import Select
 
@@ -113,13 +111,11 @@ def as_samples(
 ) -> SampledChannel:
     """An array of samples as a channel, screened, and perhaps pooled and scaled."""
     if not isinstance(h, SampledChannel):
-        habits.query(array := Labelled.of(h, axes))
-        h = from_screened(screen.samples(array), pool)
+        h = from_array(h, axes, screen, pool)
     elif axes is not None:
         raise InputError("axes names the axes of an array; a SampledChannel's are already known")
-    elif pool or screen.asked or screen.drop_invalid:
+    elif (again := screen.asked or screen.drop_invalid) or pool:
         array = as_labelled(h.samples, h.indices, h.packet_size)
-        again = screen.asked or screen.drop_invalid
         h = from_screened(screen.samples(array, own=True) if again else array, pool)
     return h.normalized() if normalize else h
 

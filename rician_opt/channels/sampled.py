@@ -49,9 +49,8 @@ class SampledChannel(Channel):
         bandwidth: float | None = None,
         subcarriers: int | None = None,
     ) -> None:
-        habits.query(array := Labelled.of(h, axes))
         screen = Screen(select, drop_invalid, normalize_each, bandwidth, subcarriers)
-        self._set(**vars(from_screened(screen.samples(array, delays), pool)))
+        self._set(**vars(from_array(h, axes, screen, pool, delays)))
 
     @property
     def measured(self) -> "SampledChannel":
@@ -113,6 +112,13 @@ class SampledChannel(Channel):
 
     def __repr__(self) -> str:
         return f"SampledChannel(n_samples={self.n_samples}, {self._sizes()})"
+
+
+def from_array(
+    h: ArrayLike, axes: str | None, screen: Screen, pool: bool, delays: ArrayLike | None = None
+) -> SampledChannel:
+    habits.query(array := Labelled.of(h, axes))
+    return from_screened(screen.samples(array, delays), pool)
 
 
 def from_screened(a: Labelled, pool: bool) -> SampledChannel:

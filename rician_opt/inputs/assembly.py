@@ -11,7 +11,17 @@ from rician_opt.channels.sampled import from_screened
 from rician_opt.errors import InputError, note
 from rician_opt.files.reading import PathLike
 from rician_opt.files.variables import Cells, Ragged, Skipped, Variables, is_numeric, listing
-from rician_opt.inputs import arrays, layout, long_tables, ray_tables, roles, scenario, statistics
+from rician_opt.inputs import (
+    arrays,
+    cells,
+    guesses,
+    layout,
+    long_tables,
+    ray_tables,
+    roles,
+    scenario,
+    statistics,
+)
 from rician_opt.inputs.ends import ARRAYS
 from rician_opt.inputs.matrices import as_array, named_matrix
 from rician_opt.inputs.settings import PROBLEM_SETTINGS, take_settings
@@ -19,7 +29,7 @@ from rician_opt.numerics.batches import Array
 from rician_opt.runtime.importing import import_named
 from rician_opt.screening.axes import Role, parse_axes, role_of
 from rician_opt.screening.labelled import Labelled
-from rician_opt.screening.selection import indices_of, parse_select
+from rician_opt.screening.selection import parse_select
 
 if TYPE_CHECKING:
     from rician_opt.inputs.request import Request
@@ -36,7 +46,7 @@ class Assembly:
     """Each step takes what it understands from the variables, and leaves the rest for the next."""
 
     found: dict[str, str]  # the variable for each role
-    unused: Variables
+    left: Variables  # those that are no setting
     stated: dict[str, Any]  # the parameters in the file
     axes: str | None
 
@@ -49,12 +59,14 @@ class Assembly:
             role: self._part(role, file, self.names) for role, file in request.files.items()
         }
 
+    @property
+    def unused(self) -> Variables:
+        return {name: v for name, v in self.left.items() if name not in self.found.values()}
+
     def loaded(self) -> Loaded:
         self._find_roles()
         given = {*self.parts, *self.request.parameters}
-        settings, self.unused = take_settings(
-            self.variables, self.found.values(), self.family, given
-        )
+        settings, self.left = take_settings(self.variables, self.found.values(), self.family, given)
         if not self.axes and "axes" in settings:
             self.axes = ",".join(map(str, np.ravel(settings["axes"])))
         self.stated = {key: settings[key] for key in scenario.PARAMETERS if key in settings}
@@ -67,7 +79,6 @@ class Assembly:
             self.found = roles.as_known(self.found, self.unused)
         elif name := self._shown_by_axes():
             self.found = {"samples": name}
-        self.unused = {n: v for n, v in self.unused.items() if n not in self.found.values()}
 
         array: Labelled | None
         if "samples" in self.found:
@@ -78,9 +89,7 @@ class Assembly:
                 self.request.convention or convention, bool(said.get("known"))
             )
         if "noise_covariance" not in self.names:
-            roles.note_unused_noise(
-                {n: v for n, v in self.unused.items() if n not in self.found.values()}, channel.n_rx
-            )
+            roles.note_unused_noise(self.unused, channel.n_rx)
         rest = {key: settings[key] for key in (*PROBLEM_SETTINGS, "optimizer") if key in settings}
         files = {role: str(file) for role, file in self.request.files.items()}
         return Loaded(channel, rest, self.found | files, array)
@@ -125,7 +134,7 @@ class Assembly:
         kinds = {*map(role_of, parse_axes(self.axes or ""))}
         wanted = np.ndim(value) > 5 or roles.leaf(name) == "a" or kinds & {Role.PATH, Role.TAP}
         if wanted and (lags := roles.find(self.unused, "delay", self.names)):
-            delays = as_array(lags, self.unused.pop(lags))
+            delays = as_array(lags, self.left.pop(lags))
         return arrays.Source(name, value, self.family, self.axes, delays, screen, known)
 
     def _sampled(self) -> tuple[Channel, Labelled]:
@@ -170,25 +179,10 @@ class Assembly:
         """Statistics can be picked from only where they are cells, and then by the cell."""
         screen = self.request.screen
         picks = dict(parse_select(screen.select))
-        cells = {
-            role: v.cells if isinstance(v, Ragged) else v
-            for role, v in own.items()
-            if isinstance(v, Cells | Ragged)
-        }
-        if not cells or picks.keys() != {"cell"}:
-            self.check_no_array(screen.asked)
-            for role in cells:
-                if isinstance(own[role], Ragged):
-                    raise InputError(
-                        f"{self.found[role]} is {own[role]}. Pick one, as in --select cell=0"
-                    )
-            return own
-        self.check_no_array(replace(screen, select=None).asked)
-        for role, each in cells.items():
-            if len(index := indices_of("cell", picks["cell"], len(each))) != 1:
-                raise InputError("pick one cell of the statistics, as in --select cell=0")
-            own[role] = np.asarray(each[index[0]])
-        return own
+        if picks.keys() == {"cell"} and any(isinstance(v, Cells | Ragged) for v in own.values()):
+            screen = replace(screen, select=None)
+        self.check_no_array(screen.asked)
+        return {r: cells.of_statistics(self.found[r], v, picks.get("cell")) for r, v in own.items()}
 
     def _check_described(self) -> None:
         """A file with no matrix under a usual name must be a scenario, and not a misread."""
@@ -201,8 +195,14 @@ class Assembly:
         if sized or (only_settings and said & {"cdl", *ARRAYS, *scenario.CODE}):
             return
         name = roles.lone_array(unused)
-        if name and is_numeric(a := unused[name]) and a.size > 1 and not _is_correlation(a):
-            raise arrays.too_few_axes(name, a)
+        if (
+            name
+            and is_numeric(a := unused[name])
+            and a.size > 1
+            and a.ndim < 3
+            and not _is_hermitian(a)
+        ):
+            raise guesses.too_few_axes(name, a)
         advice = (
             "Map a variable with --var mean=NAME (or rx_corr, tx_corr, channel_covariance, "
             "samples, aoa), or give a file of one matrix with --mean or --known"
@@ -244,8 +244,9 @@ class Assembly:
         channel = statistics.build_statistics(
             given, convention, titles.get("tx_corr", ""), recorded
         )
-        unused = {n: v for n, v in self.unused.items() if n not in self.found.values()}
-        roles.account_for_unused(unused, statistics.defaulted_roles(channel, {*given, *self.names}))
+        roles.account_for_unused(
+            self.unused, statistics.defaulted_roles(channel, {*given, *self.names})
+        )
         if family != "saved":
             statistics.question_scatter(channel, {*given, *self.names}, self.found.get("mean"))
         return channel
@@ -258,7 +259,5 @@ class Assembly:
         return import_named(f"{key} {value!r}", value, (self.folder.resolve(), Path.cwd()))
 
 
-def _is_correlation(a: Array) -> bool:
-    return a.ndim > 2 or (
-        a.ndim == 2 and a.shape[0] == a.shape[1] and np.allclose(a, a.conj().T, atol=0)
-    )
+def _is_hermitian(a: Array) -> bool:
+    return a.shape == (len(a), len(a)) and np.allclose(a, a.conj().T, atol=0)

@@ -21,7 +21,6 @@ _MOST_ROUNDS = 8
 
 class Inspection(NamedTuple):
     variables: Variables
-    family: str
     request: Request  # the user's, with the advice taken
     findings: list[str]
     question: str | None  # what only the user can settle
@@ -68,7 +67,9 @@ def inspect_file(request: Request) -> Inspection:
         )
         request = replace(request, normalize=True)
     question = str(error).removeprefix(f"{request.path}: ") if error else None
-    return Inspection(*stored, request, list(dict.fromkeys(findings)), question, loaded, has_noise)
+    return Inspection(
+        stored.variables, request, list(dict.fromkeys(findings)), question, loaded, has_noise
+    )
 
 
 def _advised(request: Request, message: object) -> Request:

@@ -72,8 +72,9 @@ def find(variables: Variables, role: str, names: Mapping[str, str]) -> str | Non
     # A time axis t, or a count called samples, is no rival to a real matrix.
     found = [name for name in found if _is_matrix(variables[name])] or found
     if len(found) > 1:
-        message = f"{' and '.join(found)} could each be the {role}; pick one with --var {role}=NAME"
-        raise InputError(message)
+        raise InputError(
+            f"{' and '.join(found)} could each be the {role}; pick one with --var {role}=NAME"
+        )
     return found[0] if found else None
 
 
@@ -167,8 +168,7 @@ def _named(variables: Variables, wanted: str) -> str:
 
 
 def _is_bystander(role: str, value: Any) -> bool:
-    """Whether a variable with a letter for its name is plainly something else: a function h, a
-    table T, or times t. An object called tx_corr, though, may have been the correlation."""
+    """Whether a letter plainly names something else: a function h, a table T, or times t."""
     is_vector = is_numeric(value) and value.size > 1 and not _is_matrix(value)
     return isinstance(value, Skipped) or (role.endswith("_corr") and is_vector and value.ndim < 3)
 

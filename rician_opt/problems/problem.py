@@ -373,7 +373,7 @@ def _check_gain(channel: Channel, snr_db: Batched, name: str) -> None:
     received, (low, high) = snr_db + entry_db, PLAUSIBLE_SNR_DB
     if not anywhere(received > low) or not anywhere(received < high):
         causes = (
-            "snr_db is in decibels, and is not a ratio"
+            "Check the sign of snr_db, and that it is in decibels and not a ratio"
             if name == "snr_db"
             else f"Check that {name} and power are linear, in the same units, and that the channel "
             "has its path loss, as an amplitude. To set the receive SNR, give snr_db and "

@@ -100,8 +100,9 @@ def _dead_in_the_rest(state: Labelled, grain: _Grain) -> Iterator[_Gap]:
 
 
 def _within(state: Labelled, grain: _Grain) -> tuple[int, ...]:
-    """The axes that one packet spans. Unnamed ones are taken as tones where zeros are natural."""
-    return (*state.places(Role.TONE, *[Role.BATCH] * grain.quantised), SYMBOL)
+    """The axes that one packet spans. A long unnamed one is of tones, if zeros are natural."""
+    unnamed = [p for p in state.places(Role.BATCH) if grain.quantised and state.values.shape[p] > 7]
+    return (*state.places(Role.TONE), *unnamed, SYMBOL)
 
 
 def _zeros(state: Labelled, over: tuple[int, ...]) -> Array:
