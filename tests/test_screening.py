@@ -84,11 +84,21 @@ def test_a_zero_that_rounding_explains_is_a_sample(shape, scale):
     assert ro.SampledChannel(h.swapaxes(0, 1)).n_samples == len(h)
 
 
+def test_a_band_that_fades_as_one_can_round_to_zero_as_one():
+    h = np.round(3 * capture(1, 400, 1, 1, 2) + 0.1 * capture(2, 400, 30, 1, 2))
+    assert (~h.any(axis=1)).sum() > 5
+    found, notes = samples(h, drop_invalid=True)
+    assert (np.array_equal(found, h), notes) == (True, "")
+
+
 def test_a_zero_that_rounding_does_not_explain_is_not():
     h = np.round(2 * capture(1, 400, 1, 1, 1))
     h[:150] = 0
     with pytest.raises(ro.InputError, match="all zero"):
         samples(h)
+    h = np.round(3 * capture(1, 100, 64, 1, 1))
+    h[7] = 0
+    assert len(samples(h, drop_invalid=True)[0]) == 99
     h = capture(0)
     h[7, 3] = 0
     assert "1 of 60 packets are exactly zero on some" in samples(h)[1]

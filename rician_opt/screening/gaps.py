@@ -11,9 +11,11 @@ from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
 from rician_opt.screening.axes import CHANNELS, Role
 from rician_opt.screening.labelled import PACKET, RX, SYMBOL, TX, Labelled
+from rician_opt.screening.rounding import Rounding
 from rician_opt.screening.selection import named, spelled
 
-_ZERO, _LIVE, _SPOILT = 0, 1, 2
+# The checks see only how many of an entry's two parts are not zero, or this for NaN and infinity.
+_SPOILT = 3
 
 
 class _Gap(NamedTuple):
@@ -21,18 +23,6 @@ class _Gap(NamedTuple):
     place: int
     keep: Array
     fatal: bool  # whether it is refused when it is not to be dropped
-
-
-class _Grain(NamedTuple):
-    """How coarsely the numbers are rounded, which decides whether a zero can be a true value."""
-
-    quantised: bool
-    odds: float  # that an entry rounds to zero
-
-    def explains(self, zero: Array, entries: int) -> bool:
-        """Whether chance would leave this many groups of `entries` all zero."""
-        expected = zero.size * self.odds**entries
-        return bool(zero.sum() <= 2 * expected + 4 * math.sqrt(expected))
 
 
 def without_gaps(a: Labelled, drop: bool, lenient: bool = False) -> Labelled:
@@ -43,12 +33,13 @@ def without_gaps(a: Labelled, drop: bool, lenient: bool = False) -> Labelled:
     power = a.power
     if power.min() > 0 and power.max() < validation.MAX_ENTRY**2:
         return a
-    kinds = np.where(power < validation.MAX_ENTRY**2, power > 0, np.int8(_SPOILT))
-    if not (kinds == _LIVE).any():
+    kinds = np.add(a.values.real != 0, a.values.imag != 0, dtype=np.int8) * (power > 0)
+    kinds[~(power < validation.MAX_ENTRY**2)] = _SPOILT
+    if not (live := _is_live(kinds)).any():
         raise InputError("the channel is all zero or NaN, so it carries nothing")
-    state, grain, gaps = Labelled(kinds, a.axes), _grain(a.values, kinds == _LIVE), []
+    state, rounding, gaps = Labelled(kinds, a.axes), Rounding.of(a.values[live]), []
     for look in _LOOKS:
-        for gap in look(state, grain):
+        for gap in look(state, rounding):
             if not gap.keep.any():
                 raise InputError(
                     f"{gap.text}. Pick the part of the array that is whole with --select"
@@ -71,37 +62,34 @@ def without_gaps(a: Labelled, drop: bool, lenient: bool = False) -> Labelled:
         )
     for place in sorted({gap.place for gap in gaps}):
         a = a.take(place, np.flatnonzero(np.isin(a.axes[place].indices, state.axes[place].indices)))
-    _note_what_stays(state)
+    _note_what_stays(state, _within(state, rounding))
     return a
 
 
-def _grain(values: Array, live: Array) -> _Grain:
-    """A part rounds to zero with some chance z, so 2z / (1 + z) of the live entries have one."""
-    entries = values[live][:: max(int(live.sum()) // 2**18, 1) | 1]
-    whole = bool(np.all(entries == np.round(entries)))
-    halves = np.mean((entries.real == 0) | (entries.imag == 0))
-    # Real samples, and those turned to make one antenna real, have zeros for other reasons.
-    alike = min(np.mean(entries.real == 0), np.mean(entries.imag == 0)) >= halves / 10
-    return _Grain(whole or bool(alike and halves), (halves / (2 - halves)) ** 2 * alike)
+def _is_live(kinds: Array) -> Array:
+    return np.asarray((kinds > 0) & (kinds < _SPOILT))
 
 
-def _dead(state: Labelled, grain: _Grain, when: str = "throughout") -> Iterator[_Gap]:
+def _dead(state: Labelled, rounding: Rounding, when: str = "throughout") -> Iterator[_Gap]:
     """The channels and antennas that never hold anything."""
+    live = _is_live(state.values)
     for place in (*state.places(*CHANNELS), RX, TX):
-        if (dead := ~(state.values == _LIVE).any(state.others(place))).any():
+        if (dead := np.asarray(~live.any(state.others(place)))).any():
             what = "zero or NaN" if state.values.compress(dead, place).any() else "zero"
             verb = "is" if dead.sum() == 1 else "are"
             text = f"{named(state.axes[place], dead)} {verb} {what} {when}"
             yield _Gap(text, place, ~dead, fatal=place not in (RX, TX))
 
 
-def _dead_in_the_rest(state: Labelled, grain: _Grain) -> Iterator[_Gap]:
-    return _dead(state, grain, "in the rest")
+def _dead_in_the_rest(state: Labelled, rounding: Rounding) -> Iterator[_Gap]:
+    return _dead(state, rounding, "in the rest")
 
 
-def _within(state: Labelled, grain: _Grain) -> tuple[int, ...]:
+def _within(state: Labelled, rounding: Rounding) -> tuple[int, ...]:
     """The axes that one packet spans. A long unnamed one is of tones, if zeros are natural."""
-    unnamed = [p for p in state.places(Role.BATCH) if grain.quantised and state.values.shape[p] > 7]
+    unnamed = [
+        p for p in state.places(Role.BATCH) if rounding.quantised and state.values.shape[p] > 7
+    ]
     return (*state.places(Role.TONE), *unnamed, SYMBOL)
 
 
@@ -111,10 +99,17 @@ def _zeros(state: Labelled, over: tuple[int, ...]) -> Array:
     return np.asarray(zero & ~zero.all(PACKET, keepdims=True))
 
 
-def _lost_packets(state: Labelled, grain: _Grain) -> Iterator[_Gap]:
-    rest, zero = state.others(PACKET), _zeros(state, (*_within(state, grain), RX, TX))
+def _unexplained(state: Labelled, rounding: Rounding, *antennas: int) -> Array:
+    """Where a packet is zero along these axes of antennas, unless rounding accounts for it."""
+    zero = _zeros(state, (*(within := _within(state, rounding)), *antennas))
+    in_band = any(state.values.shape[place] > 1 for place in within)
+    return zero & (not rounding.explains(zero, state.values, in_band))
+
+
+def _lost_packets(state: Labelled, rounding: Rounding) -> Iterator[_Gap]:
+    rest = state.others(PACKET)
     spoilt = (state.values == _SPOILT).any(rest)
-    empty = zero.any(rest) & ~spoilt & (not grain.explains(zero, state.values.size // zero.size))
+    empty = _unexplained(state, rounding, RX, TX).any(rest) & ~spoilt
     if (lost := spoilt | empty).any():
         axis = state.axes[PACKET]
         text = (
@@ -124,13 +119,13 @@ def _lost_packets(state: Labelled, grain: _Grain) -> Iterator[_Gap]:
         yield _Gap(text, PACKET, ~lost, fatal=True)
 
 
-def _other_bandwidths(state: Labelled, grain: _Grain) -> Iterator[_Gap]:
+def _other_bandwidths(state: Labelled, rounding: Rounding) -> Iterator[_Gap]:
     """Packets that lack a good share of the tones, as narrower ones do in a padded log."""
     zero = _zeros(state, (RX, TX))
-    counts = zero.sum(within := _within(state, grain), keepdims=True)
+    counts = zero.sum(within := _within(state, rounding), keepdims=True)
     tones = math.prod(zero.shape[place] for place in within)
-    share = max(0.25, 3 * grain.odds ** (state.values.size // zero.size))
-    if (narrow := (counts > max(3, share * tones)).any(state.others(PACKET))).any():
+    lacking = (counts > max(3, tones / 4)) & ~rounding.faded(state.values, (*within, RX, TX))
+    if (narrow := lacking.any(state.others(PACKET))).any():
         odd = narrow if 2 * narrow.sum() <= narrow.size else ~narrow
         than = (
             "zero on many subcarriers that the rest use"
@@ -141,19 +136,18 @@ def _other_bandwidths(state: Labelled, grain: _Grain) -> Iterator[_Gap]:
             yield _Gap(f"{odd.sum()} of {odd.size} packets are {than}", PACKET, ~odd, fatal=True)
 
 
-def _other_antennas(state: Labelled, grain: _Grain) -> Iterator[_Gap]:
+def _other_antennas(state: Labelled, rounding: Rounding) -> Iterator[_Gap]:
     """Packets whose antennas in use are not the commonest set."""
-    within, sets = _within(state, grain), []
-    for other in (TX, RX):
-        zero = _zeros(state, (*within, other))
-        if not grain.explains(zero, state.values.size // zero.size):
-            sets.append(np.moveaxis(zero, PACKET, 0).reshape(zero.shape[PACKET], -1))
+
+    def by_packet(*antennas: int) -> Array:
+        zero = _unexplained(state, rounding, *antennas)
+        return np.moveaxis(zero, PACKET, 0).reshape(zero.shape[PACKET], -1)
+
+    sets = [by_packet(TX), by_packet(RX)]
     # Over a band, one pair of antennas can be missing too. In a sparse channel, most packets' are.
-    pairs = _zeros(state, within)
-    if (tones := state.values.size // pairs.size) > 3 and not grain.explains(pairs, tones):
-        pairs = np.moveaxis(pairs, PACKET, 0).reshape(pairs.shape[PACKET], -1)
-        sets += [pairs] if pairs.any(axis=1).mean() < 0.5 else []
-    if not sets or not (off := np.concatenate(sets, axis=1)).any():
+    if math.prod(state.values.shape[place] for place in _within(state, rounding)) > 3:
+        sets += [pairs] if (pairs := by_packet()).any(axis=1).mean() < 0.5 else []
+    if not (off := np.concatenate(sets, axis=1)).any():
         return
     packed = np.ascontiguousarray(np.packbits(off, axis=1))
     rows = packed.view(f"V{packed.shape[1]}").ravel()
@@ -179,20 +173,24 @@ def _other_antennas(state: Labelled, grain: _Grain) -> Iterator[_Gap]:
     yield _Gap(text, PACKET, keep, fatal=False)
 
 
-def _holes(state: Labelled, grain: _Grain) -> Iterator[_Gap]:
+def _holes(state: Labelled, rounding: Rounding) -> Iterator[_Gap]:
     """Only rounding makes a fade exactly zero. In other numbers, a zero is a missing value."""
     holed = np.asarray(_zeros(state, (SYMBOL, RX, TX)).any(state.others(PACKET)))
-    if holed.any() and not holed.all() and not grain.quantised:
+    if holed.any() and not holed.all() and not rounding.quantised:
         text = f"{holed.sum()} of {holed.size} packets are exactly zero on some subcarrier"
         yield _Gap(text, PACKET, ~holed, fatal=False)
 
 
-def _note_what_stays(state: Labelled) -> None:
+def _note_what_stays(state: Labelled, within: tuple[int, ...]) -> None:
     """Zeros in a few channels of a batch, which cannot be dropped from it."""
 
     def first(mask: Array, lead: str) -> str:
         at = zip(state.axes, validation.first(mask), strict=False)
-        return " ".join(f"{lead}{axis.name}={axis.indices[i]}" for axis, i in at)
+        return " ".join(
+            f"{lead}{axis.name}={axis.indices[i]}"
+            for (axis, i), n in zip(at, mask.shape, strict=True)
+            if n > 1
+        )
 
     live = np.asarray(state.values.any((PACKET, SYMBOL)))
     if (silent := np.asarray(~live.any((RX, TX)))).any():
@@ -200,7 +198,9 @@ def _note_what_stays(state: Labelled) -> None:
             f"{silent.sum()} of {silent.size} channels are zero throughout, and have a rate of 0. "
             f"The first is at {first(silent, '')}"
         )
-    if (padded := np.asarray(~(live.any(RX).all(-1) & live.any(TX).all(-1) | silent))).any():
+    live = np.asarray(state.values.any((*within, PACKET), keepdims=True))[..., 0, 0, :, :]
+    whole = live.any(RX).all(-1) & live.any(TX).all(-1)
+    if (padded := np.asarray(~whole & live.any((RX, TX)))).any():
         note(
             f"{padded.sum()} of {padded.size} channels have an antenna that is zero throughout, "
             f"which counts as theirs. Solve each alone, as with {first(padded, '--select ')} "
@@ -208,7 +208,7 @@ def _note_what_stays(state: Labelled) -> None:
         )
 
 
-_LOOKS: tuple[Callable[[Labelled, _Grain], Iterator[_Gap]], ...] = (
+_LOOKS: tuple[Callable[[Labelled, Rounding], Iterator[_Gap]], ...] = (
     _dead,
     _lost_packets,
     _other_bandwidths,

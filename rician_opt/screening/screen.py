@@ -66,7 +66,8 @@ class Screen:
         elif delays is not None:
             lags = a  # only that there are some matters
         a, picks = selected(a, picks)
-        a = in_frequency(a, lags, self.bandwidth, self.subcarriers, self.max_gib)
+        with np.errstate(invalid="ignore", over="ignore"):  # infinities are named in the next step
+            a = in_frequency(a, lags, self.bandwidth, self.subcarriers, self.max_gib)
         a, picks = selected(a, picks)  # among the subcarriers that have just been made
         for name, _ in picks:
             raise InputError(f"select names {name}, but the axes are {','.join(a.names)}")
