@@ -85,8 +85,8 @@ def _draw(axes: Axes, axis: Axis, power: Array, channel: Channel) -> None:
     low, high = np.nanmin(level), np.nanmax(level)
     margin = max(0.12 * (high - low), 3)
     if (empty := power == 0).any():
-        floor = np.full(empty.sum(), low - 0.7 * margin)
-        look["markersize"] = 6
+        floor = np.full(empty.sum(), low - margin)  # on the axis, since they have no level
+        look |= {"markersize": 6, "clip_on": False}
         axes.plot(x[empty], floor, "kx", label="empty", **look)
     axes.set(
         xlabel=axis.noun.capitalize(), ylabel="Mean power (dB)", ylim=(low - margin, high + margin)
