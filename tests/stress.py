@@ -1,6 +1,7 @@
 """Solve many random hard problems with `newton`: python tests/stress.py [COUNT] [SEED]."""
 
 import sys
+import warnings
 
 import numpy as np
 from helpers import edge_problem, hard_clustered_problem, hard_full_problem, hard_problem
@@ -44,6 +45,7 @@ def sweep(title, make, count, seed):
 
 
 def main(count=20_000, seed=0):
+    warnings.filterwarnings("ignore", "the receive SNR is")  # the extremes are meant
     failures = [
         sweep("Kronecker", hard_problem, count, seed),
         sweep("clustered", hard_clustered_problem, count // 4, seed),
