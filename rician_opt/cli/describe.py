@@ -74,7 +74,7 @@ def print_channel(channel: Channel, sources: Mapping[str, str], title: str = "Ch
     lines = {side: str(array) for side, array in _arrays(channel).items()}
     lines |= {
         name: f"indices {spelled(at, 12)}"
-        for name, at in channel.indices.items()
+        for name, at in _own_indices(channel).items()
         if at != tuple(range(len(at)))
     }
     for role, matrix in channel.parts().items() if law else ():
@@ -102,8 +102,11 @@ def span(values: Batched) -> str:
 
 def kept_indices(channel: Channel) -> dict[str, Array]:
     """As variables of a result, where the channel's axes were named, picked from or thinned."""
-    own = channel.indices if has_own_indices(channel) else {}
-    return {f"{name}_indices": np.array(at) for name, at in own.items()}
+    return {f"{name}_indices": np.array(at) for name, at in _own_indices(channel).items()}
+
+
+def _own_indices(channel: Channel) -> dict[str, tuple[int, ...]]:
+    return channel.indices if has_own_indices(channel) else {}
 
 
 def _matrix(a: Array, role: str) -> str:

@@ -27,11 +27,12 @@ def recognised(head: bytes) -> str | None:
     return next((name for name, kind in FORMATS.items() if kind.recognises(head)), None)
 
 
-def read_capture(path: Path, name: str, budget: Budget) -> Variables:
+def read_capture(path: Path, name: str, seen: str | None, budget: Budget) -> Variables:
+    """`seen` is the format that the file was recognised as, if any."""
     if not isinstance(name, str) or name.lower() not in FORMATS:
         raise unknown("format", name, FORMATS)
     Budget(budget.max_gib).reserve("the capture", (path.stat().st_size,), 1)
-    data = path.read_bytes()
-    if (other := recognised(data[: 2**16])) not in (None, name.lower()):
-        raise InputError(f"it is no {name} capture, but has the marks of --format {other}")
-    return {"csi": FORMATS[name.lower()].read(data, budget), "axes": "packet,subcarrier,rx,tx"}
+    if seen not in (None, name.lower()):
+        raise InputError(f"it is no {name} capture, but has the marks of --format {seen}")
+    csi = FORMATS[name.lower()].read(path.read_bytes(), budget)
+    return {"csi": csi, "axes": "packet,subcarrier,rx,tx"}

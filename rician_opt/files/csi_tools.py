@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from rician_opt.errors import InputError
-from rician_opt.files.records import account, chain, commonest
+from rician_opt.files.records import chain, commonest, sound
 from rician_opt.files.variables import Budget
 from rician_opt.numerics.batches import Array
 
@@ -38,9 +38,8 @@ def read_intel(data: bytes, budget: Budget) -> Array:
     """Scaled so that the noise has unit variance, as the tool's get_scaled_csi does."""
     records = list(_records(data, 0, "big"))
     tried = [_intel_packet(record) for record in records if record[2:3] == _INTEL_CODE]
-    packets = [packet for packet in tried if packet]
     unread = len(data) - sum(map(len, records))
-    account(len(packets), len(tried) - len(packets), unread, "the Intel CSI Tool")
+    packets = sound(tried, unread, "the Intel CSI Tool")
     with _reader("Intel", packets, budget) as reader:
         reader.read()
     empty = ~reader.csi.any(axis=(1, 2, 3))
@@ -69,9 +68,8 @@ def read_atheros(data: bytes, budget: Budget) -> Array:
     start, order = _atheros_layout(data) or (0, "little")
     records = list(_records(data, start, order))
     tried = [_atheros_packet(record, order) for record in records if any(record[10:12])]
-    packets = [packet for packet in tried if packet]
     unread = len(data) - start - sum(map(len, records))
-    account(len(packets), len(tried) - len(packets), unread, "the Atheros CSI Tool")
+    packets = sound(tried, unread, "the Atheros CSI Tool")
     packets = commonest(packets, lambda packet: f"{packet.tones} subcarriers", "bandwidth")
     with _reader("Atheros", packets, budget, tones=packets[0].tones) as reader:
         reader.read(order)

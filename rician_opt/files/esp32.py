@@ -9,7 +9,7 @@ import numpy as np
 
 from rician_opt.errors import note
 from rician_opt.files.decoding import decode
-from rician_opt.files.records import account, commonest
+from rician_opt.files.records import commonest, sound
 from rician_opt.files.variables import Budget
 from rician_opt.numerics.batches import Array
 
@@ -29,8 +29,7 @@ def is_esp32(head: bytes) -> bool:
 
 def read_esp32(data: bytes, budget: Budget) -> Array:
     lines = [line for line in decode(data, controls=True).split("\n") if _is_packet(line)]
-    packets = [packet for line in lines if (packet := _packet(line))]
-    account(len(packets), len(lines) - len(packets), 0, "the ESP32")
+    packets = sound([_packet(line) for line in lines], 0, "the ESP32")
     packets = commonest(packets, lambda packet: packet[0], "sender")
     packets = commonest(packets, lambda packet: f"{len(packet[1]) // 4} subcarriers", "length")
     tones = len(packets[0][1]) // 4

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from rician_opt.files.records import account, chain, commonest
+from rician_opt.files.records import chain, commonest, sound
 from rician_opt.files.variables import Budget
 from rician_opt.numerics.batches import Array
 
@@ -39,9 +39,8 @@ def read_nexmon(data: bytes, budget: Budget) -> Array:
         chain(data, _FILE_HEADER, _RECORD_HEADER, lambda head: int.from_bytes(head[8:12], order))
     )
     tried = [_frame(r) for r in records if r[_PAYLOAD : _PAYLOAD + 2] == b"\x11\x11"]
-    frames = [frame for frame in tried if frame]
     unread = len(data) - _FILE_HEADER - sum(map(len, records))
-    account(len(frames), len(tried) - len(frames), unread, "nexmon_csi")
+    frames = sound(tried, unread, "nexmon_csi")
     frames = commonest(frames, lambda frame: frame.sender, "sender")
     frames = commonest(frames, lambda frame: f"{len(frame.words) // 4} subcarriers", "bandwidth")
 

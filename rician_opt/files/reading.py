@@ -97,8 +97,9 @@ def _read(
         if (v73 := head.startswith(b"MATLAB 7.3")) or is_hdf5:
             variables, column_major = hdf5.read_hdf5(path, budget, v73 or suffix == ".mat")
             return Contents(variables, "matlab" if column_major else "numpy")
-    if capture := capture or captures.recognised(head):
-        return Contents(captures.read_capture(path, capture, budget), "capture")
+    seen = captures.recognised(head)
+    if capture := capture or seen:
+        return Contents(captures.read_capture(path, capture, seen, budget), "capture")
     if head.startswith(pickles.MARKS):
         raise pickles.refusal(path, "torch" if suffix in pickles.TORCH_SUFFIXES else "pickle")
     for mark, what in _REFUSED.items():

@@ -16,14 +16,17 @@ def chain(data: bytes, start: int, header: int, length: Callable[[bytes], int]) 
         start = end
 
 
-def account(found: int, damaged: int, unread: int, what: str) -> None:
-    """Say what of a capture is lost, given the packets found and the bytes left at its end."""
+def sound(tried: list[_Packet | None], unread: int, what: str) -> list[_Packet]:
+    """The packets that decoded, with a note of those that did not and of any bytes left over."""
+    packets = [packet for packet in tried if packet]
+    found, damaged = len(packets), len(tried) - len(packets)
     if not found:
         raise InputError(f"holds no packet with channel estimates in the format of {what}")
     lost = [f"{damaged} damaged records"] * bool(damaged)
     lost += [f"the last {unread:,} bytes, which are no whole record"] * bool(unread)
     if lost:
         note(f"read {found} packets in the format of {what}, and skipped {' and '.join(lost)}")
+    return packets
 
 
 def commonest(

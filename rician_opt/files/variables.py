@@ -93,6 +93,11 @@ def stacked(values: list[Any]) -> Cells | Unreadable:
     return ragged
 
 
+def leaf(name: str) -> str:
+    """A variable's own name, in lower case and without its struct's."""
+    return name.rpartition(".")[2].lower()
+
+
 def is_numeric(value: object) -> bool:
     return isinstance(value, np.ndarray) and value.dtype.kind in "iufc"
 

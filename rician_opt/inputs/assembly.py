@@ -10,7 +10,7 @@ from rician_opt.channels import Channel, saved
 from rician_opt.channels.sampled import from_screened
 from rician_opt.errors import InputError, note
 from rician_opt.files.reading import PathLike
-from rician_opt.files.variables import Cells, Ragged, Skipped, Variables, is_numeric, listing
+from rician_opt.files.variables import Cells, Ragged, Skipped, Variables, is_numeric, leaf, listing
 from rician_opt.inputs import (
     arrays,
     cells,
@@ -62,6 +62,11 @@ class Assembly:
     @property
     def unused(self) -> Variables:
         return {name: v for name, v in self.left.items() if name not in self.found.values()}
+
+    @property
+    def kinds(self) -> set[Role]:
+        """The roles of the axes that have been named."""
+        return {*map(role_of, parse_axes(self.axes or ""))}
 
     def loaded(self) -> Loaded:
         self._find_roles()
@@ -120,10 +125,9 @@ class Assembly:
 
     def _shown_by_axes(self) -> str | None:
         """An array whose name does not say that it holds samples, where its axes do."""
-        kinds = {*map(role_of, parse_axes(self.axes or ""))}
-        if Role.SAMPLE not in kinds or self.parts or self.names.keys() & scenario.MATRICES:
+        if Role.SAMPLE not in self.kinds or self.parts or self.names.keys() & scenario.MATRICES:
             return None
-        if self.found.keys() == {"mean"} and kinds & {Role.PATH, Role.TAP}:
+        if self.found.keys() == {"mean"} and self.kinds & {Role.PATH, Role.TAP}:
             return self.found["mean"]
         return None if self.found else roles.lone_array(self.unused)
 
@@ -131,8 +135,7 @@ class Assembly:
         screen, delays = self.request.screen, None
         if self.family == "capture":  # each packet states its antennas, so no zero is in doubt
             screen = replace(screen, drop_invalid=True)
-        kinds = {*map(role_of, parse_axes(self.axes or ""))}
-        wanted = np.ndim(value) > 5 or roles.leaf(name) == "a" or kinds & {Role.PATH, Role.TAP}
+        wanted = np.ndim(value) > 5 or leaf(name) == "a" or self.kinds & {Role.PATH, Role.TAP}
         if wanted and (lags := roles.find(self.unused, "delay", self.names)):
             delays = as_array(lags, self.left.pop(lags))
         return arrays.Source(name, value, self.family, self.axes, delays, screen, known)

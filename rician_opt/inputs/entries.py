@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rician_opt.errors import InputError, note
-from rician_opt.files.variables import Tables, Variables, is_numeric
+from rician_opt.files.variables import Tables, Variables, is_numeric, leaf
 from rician_opt.inputs import layout, roles
 from rician_opt.inputs.scenario import CODE
 
@@ -53,7 +53,7 @@ def _is_meant(key: str, value: Any, variables: Variables, names: Mapping[str, st
         return is_numeric(np.asarray(value))
     if key == "weights":
         return any(
-            roles.leaf(n) == "users" and _is_meant("users", v, variables, names)
+            leaf(n) == "users" and _is_meant("users", v, variables, names)
             for n, v in variables.items()
         )
     if not isinstance(value, Tables):

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rician_opt.errors import InputError, InputWarning, advice_of
-from rician_opt.files.variables import Variables
+from rician_opt.files.variables import Variables, leaf
 from rician_opt.inputs.assembly import Loaded
 from rician_opt.inputs.problems import LEVELS
 from rician_opt.inputs.request import Request
 from rician_opt.numerics.batches import Array
+from rician_opt.problems.problem import is_normalized
 from rician_opt.screening.axes import Role
 from rician_opt.screening.labelled import Axis, Labelled
 from rician_opt.screening.selection import parse_select
@@ -57,9 +58,9 @@ def inspect_file(request: Request) -> Inspection:
         str, dropped + [m for m in said if m is not error and not (dropped and m in gaps)]
     )
     has_noise = "noise_covariance" in entries or any(
-        name.rpartition(".")[2].lower() in LEVELS for name in stored.variables
+        leaf(name) in LEVELS for name in stored.variables
     )
-    if loaded and not has_noise and not 0.1 <= np.mean(loaded.channel.entry_power) <= 10:
+    if loaded and not has_noise and not is_normalized(loaded.channel):
         findings.append(
             f"the entries have mean power {np.mean(loaded.channel.entry_power):.3g}, so --snr-db "
             "is the receive SNR only with --normalize. To keep the path loss, give "

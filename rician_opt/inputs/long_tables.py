@@ -9,10 +9,10 @@ import numpy as np
 
 from rician_opt.errors import InputError, note
 from rician_opt.files.columns import Words
-from rician_opt.files.variables import Budget, Variables, describe, is_numeric, listing
+from rician_opt.files.variables import Budget, Variables, describe, is_numeric, leaf, listing
 from rician_opt.inputs import roles
 from rician_opt.numerics.batches import Array
-from rician_opt.screening.axes import ROLES, Role, parse_axes, role_of
+from rician_opt.screening.axes import ROLES, Role, axis_name, role_of
 
 _AFFIX = r"(?:index|idx|id|no|num|number|antenna|ant)"
 _SHORT = {"pkt": "packet", "sc": "subcarrier", "subc": "subcarrier", "freq": "frequency"}
@@ -65,10 +65,10 @@ def as_array(
 
 def _axis(title: str) -> str | None:
     """The axis that a title like "Rx antenna" or packet_id names."""
-    stem = re.sub(rf"^{_AFFIX}_|(_?{_AFFIX})+$", "", roles.leaf(title))
+    stem = re.sub(rf"^{_AFFIX}_|(_?{_AFFIX})+$", "", leaf(title))
     stem = _SHORT.get(stem, stem)
     is_index = stem in ROLES and stem not in ("complex", "delay", "n_rx", "n_tx", "nr", "nt")
-    return parse_axes(stem)[0] if is_index else None
+    return axis_name(stem) if is_index else None
 
 
 def _index_columns(variables: Variables, names: Mapping[str, str]) -> dict[str, str]:
@@ -102,7 +102,7 @@ def _entries(columns: Variables, names: Mapping[str, str]) -> str | None:
     if "samples" in names:
         return next((n for n in columns if n.lower() == names["samples"].lower()), None)
     found = [name for name, column in columns.items() if np.iscomplexobj(column)]
-    found = found or [name for name in columns if roles.leaf(name) in (*_VALUES[:3], "samples")]
+    found = found or [name for name in columns if leaf(name) in (*_VALUES[:3], "samples")]
     if len(found) > 1:
         raise InputError(f"{' and '.join(found)} could each be H; pick one with --var samples=NAME")
     if not found and (

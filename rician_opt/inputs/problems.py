@@ -10,8 +10,8 @@ import numpy as np
 
 from rician_opt.errors import InputError, note
 from rician_opt.files.reading import Contents, PathLike, about
-from rician_opt.files.variables import DEFAULT_MAX_GIB
-from rician_opt.inputs import roles, tables
+from rician_opt.files.variables import DEFAULT_MAX_GIB, leaf
+from rician_opt.inputs import tables
 from rician_opt.inputs.link import Link, LinkReader, checked_power, listed
 from rician_opt.inputs.request import READING, Request
 from rician_opt.inputs.scenario import MATRICES
@@ -74,7 +74,7 @@ def _shared(request: Request, contents: Contents) -> tuple[dict[str, Any], dict[
         raise InputError(
             f"{request.path} is given beside --user; give each user's file with --user"
         )
-    own = {name: roles.leaf(name) for name in variables if roles.leaf(name) in MATRICES}
+    own = {name: leaf(name) for name in variables if leaf(name) in MATRICES}
     settings, unused = take_settings(variables, own, family, {"rays"})
     for name in unused if family == "toml" else ():
         raise InputError(

@@ -10,7 +10,7 @@ from rician_opt.channels.rays import ANGLES
 from rician_opt.errors import InputError, note
 from rician_opt.files.columns import Words
 from rician_opt.files.reading import PathLike, about, read
-from rician_opt.files.variables import Unreadable, Variables, listing
+from rician_opt.files.variables import Unreadable, Variables, leaf, listing
 from rician_opt.inputs import roles
 from rician_opt.inputs.settings import KNOWN
 from rician_opt.numerics import validation
@@ -94,9 +94,7 @@ def _spare_columns(variables: Variables, found: Mapping[str, str]) -> Variables:
     return {
         name: value
         for name, value in _siblings(variables, found["aoa"]).items()
-        if name not in found.values()
-        and roles.leaf(name) not in KNOWN
-        and np.shape(value) == shape != ()
+        if name not in found.values() and leaf(name) not in KNOWN and np.shape(value) == shape != ()
     }
 
 

@@ -99,8 +99,10 @@ class Request:
     def contents(self, stored: Contents | None = None) -> tuple[dict[str, Any], Contents]:
         """What the file says of the link around the channel, and the rest of it."""
         variables, family = stored or self.read()
-        with about(self.path) if self.path else nullcontext():
-            if not self.path or saved_kind(variables):
+        if not self.path:
+            return {}, Contents(variables, family)
+        with about(self.path):
+            if saved_kind(variables):
                 return {}, Contents(variables, family)
             if skipped := {n: v for n, v in variables.items() if isinstance(v, Skipped)}:
                 note(f"skipped {listing(skipped)}")

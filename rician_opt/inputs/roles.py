@@ -14,6 +14,7 @@ from rician_opt.files.variables import (
     Variables,
     describe,
     is_numeric,
+    leaf,
     listing,
 )
 from rician_opt.inputs import sionna
@@ -47,10 +48,6 @@ RESERVED = frozenset(alias for aliases in ALIASES.values() for alias in aliases)
 _NOISE_NAMES = r"noise|^(n|n0|sigma2?)$|^(r|c|k|sigma)_?[nwz]$"
 # Maps a role to its default on purpose.
 NONE = "none"
-
-
-def leaf(name: str) -> str:
-    return name.rpartition(".")[2].lower()
 
 
 def find(variables: Variables, role: str, names: Mapping[str, str]) -> str | None:

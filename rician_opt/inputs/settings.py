@@ -7,10 +7,9 @@ import numpy as np
 
 from rician_opt.errors import InputError, note, unknown
 from rician_opt.files.decoding import parse_number
-from rician_opt.files.variables import Unreadable, Variables, is_numeric
+from rician_opt.files.variables import Unreadable, Variables, is_numeric, leaf
 from rician_opt.files.writing import check_version
 from rician_opt.inputs.entries import KEYS as LINK_KEYS
-from rician_opt.inputs.roles import leaf
 from rician_opt.inputs.scenario import CODE, DATA_PARAMETERS, MATRICES, PARAMETERS
 from rician_opt.numerics import validation
 

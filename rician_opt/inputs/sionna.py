@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rician_opt.errors import InputError, advising, note
-from rician_opt.files.variables import Variables, is_numeric, size_of
+from rician_opt.files.variables import Variables, is_numeric, leaf, size_of
 from rician_opt.numerics.batches import Array
 
 # Sionna calls the receivers and the transmitters rx and tx, and their antennas rx_ant and tx_ant.
@@ -20,7 +20,7 @@ _BY_NAME |= dict.fromkeys(("h_freq", "h_f", "cfr"), _GRID)
 def find(variables: Variables) -> str | None:
     """The path gains `a`, which anywhere else would be the name of a mean."""
     for name, value in variables.items():
-        if _leaf(name) == "a" and is_numeric(value):
+        if leaf(name) == "a" and is_numeric(value):
             beside: Any = variables.get(f"{name[:-1]}tau")
             paths = np.shape(beside)[-1:] if is_numeric(beside) and np.size(beside) > 1 else ()
             if value.ndim == 7 or (value.ndim > 2 and {*paths} & {*value.shape}):
@@ -35,8 +35,8 @@ def axes_of(name: str, h: Array, delays: Array | None) -> str | None:
         axes = _PATHS.removeprefix("sample,") if delays.ndim % 2 else _PATHS.removesuffix(",symbol")
     elif h.ndim != 7:
         return None
-    elif _leaf(name) in _BY_NAME:
-        axes = _BY_NAME[_leaf(name)]
+    elif leaf(name) in _BY_NAME:
+        axes = _BY_NAME[leaf(name)]
     elif h.shape[-1] == 1 or (delays is not None and delays.shape[-1:] == h.shape[-2:-1] != (1,)):
         axes = _PATHS
     else:
@@ -49,7 +49,3 @@ def axes_of(name: str, h: Array, delays: Array | None) -> str | None:
         return _GRID
     note(f"{name} ({size_of(h.shape)}) is taken as Sionna's, with axes {axes}")
     return axes
-
-
-def _leaf(name: str) -> str:
-    return name.rpartition(".")[2].lower()

@@ -10,8 +10,8 @@ from rician_opt.builders.conventions import from_convention, looks_paper_scaled
 from rician_opt.builders.kronecker import rice_factor
 from rician_opt.channels import Channel, RicianChannel
 from rician_opt.errors import InputError, note
-from rician_opt.files.variables import UNNAMED, Variables
-from rician_opt.inputs import roles, scenario
+from rician_opt.files.variables import UNNAMED, Variables, leaf
+from rician_opt.inputs import scenario
 from rician_opt.inputs.ends import KEYS as END_KEYS
 from rician_opt.inputs.ends import Ends
 from rician_opt.inputs.kronecker import DECIDERS, K_FACTORS
@@ -80,7 +80,7 @@ def with_full_covariance(
     Such a matrix is often called R, as the receive correlation is.
     """
     name = found.get("rx_corr", "")
-    is_bare = roles.leaf(name) == "r" and "rx_corr" not in mapped
+    is_bare = leaf(name) == "r" and "rx_corr" not in mapped
     rest = {key: value for key, value in given.items() if not (is_bare and key == "rx_corr")}
     if not _correlations_are_open({*rest, *mapped}):
         return given, found
@@ -90,12 +90,12 @@ def with_full_covariance(
         _question_sizes(name, np.shape(given["rx_corr"])[-1], n_rx, n_tx)
     if not (n_rx and n_tx) or n_rx == 1 or (is_bare and n_tx == 1):
         return given, found
-    named = {n: v for n, v in unused.items() if re.search(_FULL_NAMES, roles.leaf(n))}
+    named = {n: v for n, v in unused.items() if re.search(_FULL_NAMES, leaf(n))}
     candidates = {name: given["rx_corr"]} if is_bare else named
     fitting = [n for n, v in candidates.items() if np.shape(v)[-2:] == (n_rx * n_tx,) * 2]
-    if len(fitting) != 1 or (n_tx == 1 and roles.leaf(fitting[0]) != "covariance"):
+    if len(fitting) != 1 or (n_tx == 1 and leaf(fitting[0]) != "covariance"):
         return given, found
-    if roles.leaf(name := fitting[0]) != "covariance":
+    if leaf(name := fitting[0]) != "covariance":
         note(
             f"{name} has the size of the covariance of vec(H), and is taken as that, "
             "with the columns of H stacked"
@@ -179,7 +179,7 @@ def _question_convention(channel: RicianChannel, scaled: bool, tx_name: str) -> 
 
 
 def _question_transpose(tx_corr: Array, name: str) -> None:
-    is_ours = roles.leaf(name) in ("", "tx_corr", UNNAMED)
+    is_ours = leaf(name) in ("", "tx_corr", UNNAMED)
     if not is_ours and np.abs(np.imag(tx_corr)).max() > 1e-9 * np.abs(tx_corr).max():
         note(
             f"{name} is complex, and is taken as tx_corr, which goes with E[H^H H]. CommPy, and "

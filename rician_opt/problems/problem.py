@@ -29,8 +29,8 @@ from rician_opt.problems.noise import (
     checked_noise_covariance,
 )
 
-# Limits on power E‖H‖² / noise_variance. Above, the 1 in I + H Q H^H is lost to rounding.
 PLAUSIBLE_SNR_DB = (-45, 65)
+# Limits on power E‖H‖² / noise_variance. Above, the 1 in I + H Q H^H is lost to rounding.
 GAIN_RANGE_DB = (-300, 140)
 
 
@@ -345,6 +345,11 @@ def _or_else(value: ArrayLike, name: str, meant: str) -> Array:
         raise InputError(f"{error}. {meant}") from None
 
 
+def is_normalized(channel: Channel) -> bool:
+    """Whether its entries are near enough to unit power for snr_db to pass as the receive SNR."""
+    return bool(0.1 <= np.mean(channel.entry_power) <= 10)
+
+
 def _check_gain(channel: Channel, snr_db: Batched, name: str) -> None:
     # A silent channel in a batch has rate 0 at any SNR, and passes as one of unit power.
     entry_db = 10 * np.log10(channel.entry_power + (channel.entry_power == 0))
@@ -357,18 +362,16 @@ def _check_gain(channel: Channel, snr_db: Batched, name: str) -> None:
             f"{np.asarray(gain_db)[validation.first(outside)]:.0f} dB, outside the {least} to "
             f"{most} dB that double precision resolves. Check the units of {name} and the channel"
         )
-    if name == "snr_db" and anywhere(abs(entry_db) > 10):
+    if name == "snr_db" and anywhere(abs(entry_db) > 10) and not is_normalized(channel):
         power = np.mean(channel.entry_power)
-        if not 0.1 <= power <= 10:
-            received = np.mean(snr_db) + 10 * np.log10(power)
-            note(
-                f"the channel's entries have mean power {power:.3g}, not 1, so snr_db = "
-                f"{np.mean(snr_db):g} means a receive SNR of {received:.1f} dB. To set the receive "
-                "SNR, normalise with channel.normalized() (--normalize); to keep the path loss, "
-                "give noise_variance",
-                normalize=True,
-            )
-            return
+        received = np.mean(snr_db) + 10 * np.log10(power)
+        note(
+            f"the channel's entries have mean power {power:.3g}, not 1, so snr_db = "
+            f"{np.mean(snr_db):g} means a receive SNR of {received:.1f} dB. To set the receive "
+            "SNR, normalise with channel.normalized() (--normalize); to keep the path loss, "
+            "give noise_variance"
+        )
+        return
     # A batch may well reach an extreme. When all of it is there, the units are more likely wrong.
     received, (low, high) = snr_db + entry_db, PLAUSIBLE_SNR_DB
     if not anywhere(received > low) or not anywhere(received < high):

@@ -18,7 +18,7 @@ _MOST_TAPS = 4096
 
 
 def aligned_delays(a: Labelled, delays: ArrayLike) -> Labelled:
-    """The delays on the axes of `a`, with length 1 along those that they lack."""
+    """The delays on the axes of `a`, shared along those that they lack."""
     given, shape = validation.numeric("the delays", delays), a.values.shape
     if not (along := a.places(Role.PATH, Role.TAP)) or np.iscomplexobj(given):
         raise InputError("the delays must be real, and belong to an axis called path")
@@ -41,9 +41,17 @@ def aligned_delays(a: Labelled, delays: ArrayLike) -> Labelled:
 
 
 def in_frequency(
-    a: Labelled, delays: Labelled | None, bandwidth: float | None, count: int | None, max_gib: float
+    a: Labelled,
+    delays: Labelled | None,
+    has_delays: bool,
+    bandwidth: float | None,
+    count: int | None,
+    max_gib: float,
 ) -> Labelled:
-    """`a` without an axis of taps or paths. `count` is the number of subcarriers."""
+    """`a` without an axis of taps or paths. `count` is the number of subcarriers.
+
+    `delays` come only with a bandwidth, and `has_delays` says whether the user has any.
+    """
     along = a.places(Role.TAP, Role.PATH)
     is_taps = bool(along) and a.axes[along[0]].role is Role.TAP
     if bandwidth is not None and not (along and delays):
@@ -77,19 +85,18 @@ def in_frequency(
     gains = np.where(absent, 0, a.values).astype(complex)
     if bandwidth is None or delays is None:
         if len(taps) > 1:
-            more = "give --bandwidth, in Hz" + ", and the delays with --var delay=NAME" * (
-                not delays
-            )
+            more = "" if has_delays else ", and the delays with --var delay=NAME"
             note(
                 f"the {len(taps)} paths are summed, which is the channel at the carrier frequency. "
-                f"For a whole band, {more}"
+                f"For a whole band, give --bandwidth, in Hz{more}"
             )
         return a.with_axis(place, None, gains.sum(place))
-    cycles = _cycles(delays.values, gains != 0, place, bandwidth)
+    present = gains != 0
+    cycles = _cycles(delays.values, present, place, bandwidth)
     count = _count(a, place, math.ceil(cycles.max()) + 1, count, max_gib)
-    values = np.empty((count, *gains.sum(place).shape), complex)
+    values = np.empty((count, *np.delete(gains.shape, place)), complex)
     # The subcarriers are centred on the carrier, and each is the last one turned by a fixed step.
-    step = np.exp(-2j * np.pi * np.where(gains != 0, delays.values, 0) * bandwidth / count)
+    step = np.exp(-2j * np.pi * np.where(present, delays.values, 0) * bandwidth / count)
     gains *= step ** -(count // 2)
     for tone in values:
         gains.sum(place, out=tone)

@@ -112,11 +112,11 @@ class Labelled:
         packets, symbols = self.places(Role.SAMPLE), self.places(Role.SYMBOL)
         if all(self.values.shape[place] == 1 for place in packets) and symbols:
             packets, symbols = symbols, packets  # the symbols of a lone packet are all that we have
-        groups: list[tuple[int, ...]] = [(place,) for place in self.places(*CHANNELS)]
-        groups += [packets, symbols, self.places(Role.RX), self.places(Role.TX)]
-        added = [*self.names[: len(groups) - 4], "sample", "symbol", "rx", "tx"]
-        axes = tuple(map(self._merged, groups, added))
-        values = self.values.transpose([place for group in groups for place in group])
+        channels = self.places(*CHANNELS)
+        groups = [packets, symbols, self.places(Role.RX), self.places(Role.TX)]
+        last = map(self._merged, groups, ("sample", "symbol", "rx", "tx"))
+        axes = (*(self.axes[place] for place in channels), *last)
+        values = self.values.transpose([place for group in (channels, *groups) for place in group])
         shape = [len(axis.indices) for axis in axes]
         return Labelled(values.astype(complex, order="C").reshape(shape), axes)
 

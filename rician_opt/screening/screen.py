@@ -63,11 +63,11 @@ class Screen:
         picks, lags = parse_select(self.select), None
         if delays is not None and self.bandwidth is not None:
             lags, _ = selected(aligned_delays(a, delays), picks)
-        elif delays is not None:
-            lags = a  # only that there are some matters
         a, picks = selected(a, picks)
         with np.errstate(invalid="ignore", over="ignore"):  # infinities are named in the next step
-            a = in_frequency(a, lags, self.bandwidth, self.subcarriers, self.max_gib)
+            a = in_frequency(
+                a, lags, delays is not None, self.bandwidth, self.subcarriers, self.max_gib
+            )
         a, picks = selected(a, picks)  # among the subcarriers that have just been made
         for name, _ in picks:
             raise InputError(f"select names {name}, but the axes are {','.join(a.names)}")
