@@ -5,7 +5,6 @@ A Hermitian matrix A has the real coordinates Re A + Im A, which preserve inner 
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import cycle
 from math import isqrt
 from typing import ClassVar, Self
 
@@ -28,6 +27,7 @@ from rician_opt.numerics.linalg import (
     spans,
     to_coordinates,
 )
+from rician_opt.objectives.sample_average import with_moment
 
 MAX_TX = 32
 BARRIER_REDUCTION = 20
@@ -104,20 +104,7 @@ class VuPaulraj(Optimizer):
 def expand(objective: SampleAverageRate, q: np.ndarray) -> tuple[Evaluation, np.ndarray]:
     """The objective at Q and its Hessian, -E tr(G A G B) in real coordinates, from one pass."""
     n = len(q)
-    moment = np.zeros((n * n, n * n))
-
-    def recorded() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        nonlocal moment
-        weights = cycle(objective.problem.term_weights)
-        for (values, white), weight in zip(objective.terms(q), weights, strict=False):
-            # Re + Im of Y^H Y, the gradient G of each sample.
-            re, im = white.real, white.imag
-            left, right = np.concatenate([re, im]), np.concatenate([re + im, im - re])
-            g = np.einsum("kis,kjs->ijs", left, right).reshape(n * n, -1)
-            moment += weight * (g @ g.T)
-            yield values, white
-
-    at = objective.summarize(q, recorded())
+    at, moment = with_moment(objective, q)
     # In these coordinates G A G is (g^T a g + g a^T g + g a g^T - g^T a^T g^T) / 2.
     c = moment.reshape(n, n, n, n)
     terms = [np.einsum(f"{indices}->pqrs", c) for indices in ("rpsq", "psrq", "prqs", "spqr")]

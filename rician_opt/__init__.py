@@ -49,7 +49,7 @@ from rician_opt.objectives.formulas import (
 )
 from rician_opt.objectives.sample_average import SampleAverageRate
 from rician_opt.optimizers.alternating import AlternatingWaterfilling
-from rician_opt.optimizers.base import Notice, Optimizer
+from rician_opt.optimizers.base import Optimizer
 from rician_opt.optimizers.conic import ConicLogDet
 from rician_opt.optimizers.newton import NewtonWaterfilling
 from rician_opt.optimizers.registry import (
@@ -58,7 +58,7 @@ from rician_opt.optimizers.registry import (
     register_optimizer,
     solve,
 )
-from rician_opt.optimizers.result import Result, Status
+from rician_opt.optimizers.result import Notice, Result, Status
 from rician_opt.optimizers.saa import SampleAverage
 from rician_opt.problems.noise import Interferer
 from rician_opt.problems.problem import Problem

@@ -17,7 +17,7 @@ from stress import fault
 
 import rician_opt as ro
 from rician_opt.objectives import roots
-from rician_opt.optimizers import driver
+from rician_opt.optimizers import kronecker
 
 CASES = pytest.mark.parametrize("case", cases("approximant"), ids=lambda case: case["name"])
 
@@ -114,7 +114,7 @@ def test_a_batch_equals_a_loop(seed):
 
 
 def test_chunks_on_threads_equal_a_loop(monkeypatch):
-    monkeypatch.setattr(driver, "CHUNK_ENTRIES", 40)
+    monkeypatch.setattr(kronecker, "CHUNK_ENTRIES", 40)
     channel = ro.paper_channel(3, 3, k_factor=np.linspace(0, 5, 23), rho_tx=0.7j)
     assert_batch_equals_loop(ro.Problem(channel, 8), threads=2)
 

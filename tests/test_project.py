@@ -17,6 +17,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Each may import only from those before it.
 LAYERS = [
     {"version", "errors"},
+    {"compiled"},
     {"numerics"},
     {"runtime", "files", "feasible"},
     {"screening"},

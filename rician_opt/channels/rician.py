@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from rician_opt.channels.gaussian import GaussianLaw
 from rician_opt.channels.sampling import Sampler, chunk_size
 from rician_opt.errors import InputError
-from rician_opt.numerics import validation
+from rician_opt.numerics import kernels, validation
 from rician_opt.numerics.batches import Array, anywhere
 from rician_opt.numerics.hermitian import semidefinite
 from rician_opt.numerics.linalg import adjoint, factor, inner, trace
@@ -116,13 +116,20 @@ class KroneckerSampler(Sampler):
         return gaussian_chunks(entries, total, chunk_size(entries), seed, sobol)
 
     def colour(self, noise: Array) -> Array:
-        narrow = self.right.T @ noise.reshape(len(self.left), len(self.right), -1)
-        h = (self.left @ narrow.reshape(len(self.left), -1)).reshape(narrow.shape)
-        h += self.mean[..., None]
-        return h
+        return self._through(kernels.colour, noise)
 
     def precoded(self, precoder: Array) -> Callable[[Array], Array]:
-        return KroneckerSampler(self.mean @ precoder, self.left, self.right @ precoder).colour
+        return self._times(precoder).colour
+
+    def log_dets(self, precoder: Array) -> Callable[[Array], Array]:
+        return partial(self._times(precoder)._through, kernels.log_dets)
+
+    def _times(self, precoder: Array) -> "KroneckerSampler":
+        return KroneckerSampler(self.mean @ precoder, self.left, self.right @ precoder)
+
+    def _through(self, kernel: Callable[..., Array], noise: Array) -> Array:
+        x = noise.reshape(len(self.left), len(self.right), -1)
+        return kernel(x, self.right, self.left, self.mean)
 
 
 def checked_parts(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rician_opt.numerics import kernels
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.streams import substream
 
@@ -36,7 +37,12 @@ class Sampler(ABC):
 
     def precoded(self, precoder: Array) -> Callable[[Array], Array]:
         """`colour` for H F in place of H."""
-        return lambda noise: precoder.T @ self.colour(noise)
+        return lambda noise: kernels.colour(self.colour(noise), precoder)
+
+    def log_dets(self, precoder: Array) -> Callable[[Array], Array]:
+        """From a chunk of noise to log det(I + H F F^H H^H) for each of its draws."""
+        colour = self.precoded(precoder)
+        return lambda noise: kernels.log_dets(colour(noise))
 
     def count(self, wanted: int) -> int:
         """How many draws it gives when asked for so many."""

@@ -33,15 +33,19 @@ def pick(values: Batched, mask: Mask) -> Array:
     return flat[mask] if isinstance(mask, np.ndarray) else flat
 
 
-def gather(a: Batched, core: int, batch_shape: tuple[int, ...], index: Index) -> Array:
+def gather(a: Batched, core: int, batch_shape: tuple[int, ...], index: Index | slice) -> Array:
     """The entries at flat positions `index` of `a`, whose last `core` axes are not batch axes.
 
-    An array that the whole batch shares stays shared.
+    An array that the whole batch shares stays shared, and a slice is a view where it can be.
     """
     shape = np.shape(a)
     if len(shape) == core:
         return cast(Array, a)
-    full = np.broadcast_to(a, batch_shape + shape[len(shape) - core :])
+    full = np.broadcast_to(a, batch_shape + (last := shape[len(shape) - core :]))
+    if isinstance(index, slice):
+        if full.flags.c_contiguous:
+            return full.reshape(-1, *last)[index]
+        index = np.arange(index.start, index.stop)
     return full[np.unravel_index(index, batch_shape)]
 
 

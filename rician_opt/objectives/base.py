@@ -49,7 +49,11 @@ class Evaluation:
 
     def within(self, tolerance: float) -> Mask:
         """Whether the gap is under `tolerance`, taken as relative for rates below 1 bit."""
-        return (self.gap <= tolerance) & (self.gap <= tolerance * np.abs(self.value))
+        return within(self.value, self.gap, tolerance)
+
+
+def within(value: Batched, gap: Batched, tolerance: float) -> Mask:
+    return (gap <= tolerance) & (gap <= tolerance * np.abs(value))
 
 
 class Objective(ABC):

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from rician_opt.channels import Channel, SampledChannel
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, frozen, gather
+from rician_opt.numerics.kernels import log_dets
 from rician_opt.numerics.linalg import LN2, factor, used_columns
 from rician_opt.numerics.streams import Seed, substream
-from rician_opt.objectives.kernels import log_dets
 from rician_opt.objectives.sample_average import default_samples, term_masks
 from rician_opt.problems.problem import Problem, check_problem
-from rician_opt.runtime.parallel import thread_map
+from rician_opt.runtime.parallel import checkpoint, thread_map
 
 # Sobol points within one scramble are not independent, so the error comes from this many.
 REPLICATES = 32
@@ -111,7 +111,7 @@ def _measured(
 ) -> Array:
     def per_packet(i: int) -> Array:
         chunks = channel.take(i, shape).sampler()
-        nats = np.concatenate([log_dets(precoders[i].T @ h) for h in chunks])
+        nats = np.concatenate([log_dets(h, precoders[i]) for h in chunks])
         return np.asarray(nats.reshape(-1, channel.packet_size).mean(axis=1))
 
     return np.array(thread_map(per_packet, range(len(precoders)), threads))
@@ -127,12 +127,14 @@ def _simulated(
 ) -> Array:
     samplers = [channel.take(i).sampler() for i in range(math.prod(channel.batch_shape))]
     owners = np.broadcast_to(np.arange(len(samplers)).reshape(channel.batch_shape), shape).flat
-    colourings = [samplers[i].precoded(f) for i, f in zip(owners, precoders, strict=True)]
+    rates = [samplers[i].log_dets(f) for i, f in zip(owners, precoders, strict=True)]
 
     def replicate(number: int) -> Array:
-        totals = np.zeros(len(colourings))
+        totals = np.zeros(len(rates))
         for noise in samplers[0].noise(samples, substream(seed, number), sobol=True):
-            totals += [log_dets(colour(noise)).sum() for colour in colourings]
+            for i, nats in enumerate(rates):
+                checkpoint()
+                totals[i] += nats(noise).sum()
         return totals / samples
 
     return np.array(thread_map(replicate, range(REPLICATES), threads)).T

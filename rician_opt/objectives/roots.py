@@ -1,4 +1,4 @@
-"""Root finding for the canonical equations: damped Newton, and bracketing where that stalls."""
+"""Root finding for the canonical equations: Newton under a cap, and bracketing where that fails."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from rician_opt.numerics.batches import Array, anywhere, choose
+from rician_opt.numerics.batches import Array, Mask, anywhere, choose
 from rician_opt.numerics.linalg import join
 from rician_opt.objectives.canonical import Linearization, Reduced
 
@@ -31,38 +31,44 @@ class Round(NamedTuple):
 
 
 def newton_rounds(
-    system: System, reduced: Reduced, point: Array, accuracy: float
+    system: System,
+    reduced: Reduced,
+    point: Array,
+    accuracy: float,
+    spend: Callable[[Array | None], Mask] = lambda where: False,
 ) -> Iterator[Round]:
     """Find a root for each problem of a flat batch, dropping problems as they finish.
 
     A problem is done when its Newton step is under `accuracy`. Taking that last step leaves an
-    error of about its square.
+    error of about its square. `spend` hears of each evaluation, and says who has to stop with it.
+
+    The residual has kinks where streams open, and often rises on the way to the root. So every
+    step is taken, under a cap that falls to half the last step when the next one turns against it.
     """
     index = np.arange(len(point)) if point.ndim else None
-    base, direction, best = point, 0 * point, np.inf + point.real
+    taken, cap = 0 * point, LONGEST_STEP + 0 * point.real
     for number in range(NEWTON_ROUNDS + 1):
         if number == NEWTON_ROUNDS:
-            point = _bracket_each(system, reduced, base)
+            point = _bracket_each(system, reduced, point)
         linearization, working = system(reduced, point)
         size, step = abs(linearization.residual), _newton_step(linearization)
-        length = abs(step)
-        short = length <= accuracy
-        done = short | (size <= (linearization.noise if number < NEWTON_ROUNDS else np.inf))
+        short = abs(step) <= accuracy
+        done = short | (size <= linearization.noise) | spend(index) | (number == NEWTON_ROUNDS)
         last_step = _admissible(point + choose(short, step, 0.0)) - point
         yield Round(index, reduced, point, last_step, done, linearization, working)
         if not anywhere(~done):
             return
         del working  # its matrices are large
 
-        better = (size < best) & (length < np.inf)
-        base, best = choose(better, point, base), choose(better, size, best)
-        capped = step * choose(length > LONGEST_STEP, LONGEST_STEP / (length + 1e-300), 1.0)
-        direction = choose(better, capped, 0.4 * direction)
-        point = _admissible(base + direction)
+        step = choose(abs(step) < np.inf, step, -taken)
+        turned = (step * taken.conjugate()).real < 0
+        cap = choose(turned, abs(taken) / 2, np.minimum(1.5 * cap, LONGEST_STEP))
+        taken = cap / np.maximum(abs(step), cap) * step
+        point = _admissible(point + taken)
         if index is not None and done.any():
             left = np.flatnonzero(~done)
             index, reduced = index[left], reduced.take(left)
-            point, base, direction, best = point[left], base[left], direction[left], best[left]
+            point, taken, cap = point[left], taken[left], cap[left]
 
 
 def _newton_step(linearization: Linearization) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
+from rician_opt.numerics.kernels import gradient_sum, gram, whiten
 from rician_opt.numerics.linalg import (
     EPS,
     LN2,
@@ -19,8 +20,8 @@ from rician_opt.numerics.linalg import (
 )
 from rician_opt.numerics.streams import Seed, substream
 from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
-from rician_opt.objectives.kernels import whiten
 from rician_opt.problems.problem import Problem, check_single
+from rician_opt.runtime.parallel import checkpoint
 
 # Samples beyond this many complex entries (256 MiB) are drawn again on every pass.
 KEPT_ENTRIES = 2**24
@@ -62,7 +63,7 @@ class SampleAverageRate(Objective):
         self._kept = list(self._draw()) if entries <= KEPT_ENTRIES else None
 
     def evaluate(self, covariance: Array) -> Evaluation:
-        return self.summarize(covariance, self.terms(covariance))
+        return self._pass(covariance, None)
 
     def terms(self, covariance: Array) -> Iterator[tuple[Array, Array]]:
         """Chunks of log det(I + H Q H^H / noise_variance) in nats, and of a matrix Y per sample.
@@ -70,19 +71,39 @@ class SampleAverageRate(Objective):
         Y has shape (rows, n_tx, samples), and that sample's gradient is Y^H Y / noise_variance.
         Each chunk of samples comes once for each of the problem's `terms`, in turn and unweighted.
         """
-        silenced = self._masks * covariance / self.problem.noise_variance
-        precoders = [used_columns(f) for f in factor(silenced)]
-        for h in self._kept or self._draw():
-            for precoder, heard in zip(precoders, self._masks.diagonal(0, 1, 2), strict=True):
-                yield whiten(precoder.T @ h, h if heard.all() else h * heard[:, None])
+        for t, h, precoder in self._chunks(covariance):
+            yield whiten(precoder.T @ h, h * self._masks[t].diagonal()[:, None])
 
     def summarize(self, covariance: Array, terms: Iterable[tuple[Array, Array]]) -> Evaluation:
         """The evaluation that `terms(covariance)` adds up to."""
-        problem, weights = self.problem, self._weights
         nats, totals = 0.0, np.zeros(self._masks.shape, complex)
-        for (values, white), t in zip(terms, cycle(range(len(weights)))):
-            nats += weights[t] * values.sum()
-            totals[t] += _gram(white)
+        for (values, white), t in zip(terms, cycle(range(len(totals)))):
+            nats += self._weights[t] * values.sum()
+            totals[t] += gram(white)
+        return self._evaluation(covariance, nats, totals)
+
+    def _pass(self, covariance: Array, moments: Array | None) -> Evaluation:
+        """The evaluation. Each term's Σ g g^T is added to any `moments`, with g = Re G + Im G."""
+        nats, totals = 0.0, np.zeros(self._masks.shape, complex)
+        for t, h, precoder in self._chunks(covariance):
+            own, total, each = gradient_sum(h, precoder, moments is not None)
+            nats += self._weights[t] * own
+            totals[t] += total
+            if moments is not None:
+                moments[t] += each @ each.T
+        return self._evaluation(covariance, nats, totals * self._masks)
+
+    def _chunks(self, covariance: Array) -> Iterator[tuple[int, Array, Array]]:
+        """Each chunk of samples, with each term's number and precoder."""
+        silenced = self._masks * covariance / self.problem.noise_variance
+        precoders = [used_columns(f) for f in factor(silenced)]
+        for h in self._kept or self._draw():
+            checkpoint()
+            for t, precoder in enumerate(precoders):
+                yield t, h, precoder
+
+    def _evaluation(self, covariance: Array, nats: float, totals: Array) -> Evaluation:
+        problem, weights = self.problem, self._weights
         slopes = hermitian_part(totals) / (self.samples * LN2 * problem.noise_variance)
         gradient, gain = np.tensordot(weights, slopes, 1), None
         if not (feasible := problem.feasible).total:
@@ -103,6 +124,17 @@ class SampleAverageRate(Objective):
         return (_square_factor(h) for h in chunks)
 
 
+def with_moment(objective: SampleAverageRate, covariance: Array) -> tuple[Evaluation, Array]:
+    """The evaluation and, from the same pass, what a Hessian needs: the weighted sum of g g^T.
+
+    g is Re G + Im G, flat, where G / noise_variance is one sample's gradient in nats.
+    """
+    heard = objective._masks.reshape(len(objective._masks), -1)
+    moments = np.zeros((*heard.shape, heard.shape[1]))
+    at = objective._pass(covariance, moments)
+    return at, np.tensordot(objective._weights, moments * heard[:, None] * heard[..., None], 1)
+
+
 def _equivalent_gains(slopes: Array, q: Array) -> Array:
     """M = G (I - Q G)^-1 for each gradient G: the known channel that has it at Q."""
     roots = factor(slopes)
@@ -113,12 +145,3 @@ def _equivalent_gains(slopes: Array, q: Array) -> Array:
 
 def _square_factor(h: Array) -> Array:
     return np.asarray(np.linalg.qr(h.transpose(2, 0, 1), "r")).transpose(1, 2, 0).copy()
-
-
-def _gram(white: Array) -> Array:
-    """Σ Y^H Y over the samples."""
-    rows, n_tx, samples = white.shape
-    if samples >= n_tx:
-        return (white.conj() @ white.mT).sum(axis=0)
-    stacked = white.mT.reshape(rows * samples, n_tx)
-    return stacked.conj().T @ stacked

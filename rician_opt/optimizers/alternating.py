@@ -13,9 +13,9 @@ from rician_opt.numerics.batches import Array, Batched
 from rician_opt.numerics.linalg import trace
 from rician_opt.objectives.base import Evaluation, Objective
 from rician_opt.objectives.needs import joint_law
-from rician_opt.optimizers.base import Notice, Optimizer, Step
+from rician_opt.optimizers.base import Optimizer, Step
 from rician_opt.optimizers.line_search import best_on_segment
-from rician_opt.optimizers.result import Status
+from rician_opt.optimizers.result import Notice, Status
 from rician_opt.problems.problem import Problem
 
 LONGEST_PERIOD = 16

@@ -1,37 +1,21 @@
 """The interface that every algorithm implements."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import ClassVar, TypeAlias
 
 from rician_opt.numerics import validation
-from rician_opt.numerics.batches import Array, Batched, Index, Mask
+from rician_opt.numerics.batches import Array
 from rician_opt.objectives.approximant import approximant
 from rician_opt.objectives.base import Evaluation, Objective
 from rician_opt.objectives.sample_average import SampleAverageRate
-from rician_opt.optimizers.result import Status
+from rician_opt.optimizers.budget import Budget
+from rician_opt.optimizers.outcome import Outcome
+from rician_opt.optimizers.result import Notice
 from rician_opt.problems.problem import Problem
 
-
-@dataclass(frozen=True)
-class Notice:
-    """A sentence for `Result.message`. With a status, it also ends the run."""
-
-    message: str
-    status: Status | None = None
-
-
-class Proposal(NamedTuple):
-    """One iteration of a vectorised optimizer, whose covariances are formed only when needed."""
-
-    where: Index  # positions in the flat batch; 0 for a single problem
-    ready: Mask  # where the optimizer expects to have converged
-    estimates: tuple[Batched, Batched, Batched]  # of the objective, δ and δ̃, for the history
-    evaluate: Callable[[Mask], Evaluation]  # scores the problems that a mask picks
-
-
-Step: TypeAlias = Array | Evaluation | Notice | Proposal
+Step: TypeAlias = Array | Evaluation | Notice
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,13 +48,25 @@ class Optimizer(ABC):
             return approximant(problem)
         return SampleAverageRate(problem)
 
-    def _vectorizes(self, problem: Problem) -> bool:
-        """Whether `iterate` takes this as a flat batch, and yields `Proposal`s."""
-        return False
-
     @abstractmethod
     def iterate(self, problem: Problem, objective: Objective) -> Iterator[Step]:
         """Yield feasible covariances for one problem, for as long as there is progress to make.
 
         Yielding `objective.evaluate(q)` in place of `q` spares the driver that evaluation.
         """
+
+    def _solve_batch(self, problem: Problem, budget: Budget, threads: int | None) -> Outcome:
+        """For an optimizer that does better with a whole batch than with a problem at a time."""
+        raise NotImplementedError
+
+    def _solves_batches(self) -> bool:
+        """Whether its class has a `_solve_batch`, and no subclass has changed the algorithm."""
+        for cls in type(self).__mro__:
+            if "_solve_batch" in vars(cls):
+                return cls is not Optimizer
+            if "iterate" in vars(cls) or "objective" in vars(cls):
+                break
+        return False
+
+    def _budget(self, keep_iterates: bool) -> Budget:
+        return Budget(self.tolerance, self.max_iterations, self.max_seconds, keep_iterates)

@@ -15,9 +15,9 @@ from rician_opt.numerics.linalg import adjoint, compose, hermitian_part, spans, 
 from rician_opt.objectives.approximant import Surrogate, approximant
 from rician_opt.objectives.base import Objective
 from rician_opt.objectives.needs import joint_law, kronecker_law
-from rician_opt.optimizers.base import Notice, Optimizer, Step
+from rician_opt.optimizers.base import Optimizer, Step
 from rician_opt.optimizers.line_search import best_on_segment
-from rician_opt.optimizers.result import Status
+from rician_opt.optimizers.result import Notice, Status
 from rician_opt.problems.problem import Problem
 
 # The most transmit antennas that take about a minute or less: for one program, and for Ī.

@@ -4,33 +4,33 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from rician_opt.feasible.filling import ACCURACY
-from rician_opt.numerics.batches import Array, Index, Mask, anywhere, pick
-from rician_opt.numerics.linalg import EPS, LN2, adjoint, hermitian_part, log_det_1p, trace
+from rician_opt.numerics.batches import Array, Batched
+from rician_opt.numerics.linalg import EPS, LN2, log_det_1p, trace
 from rician_opt.objectives import krylov
 from rician_opt.objectives.approximant import (
     GeneralApproximant,
     JointApproximant,
     KroneckerApproximant,
+    approximant,
     evaluate_approximant,
 )
 from rician_opt.objectives.base import Evaluation, Objective
-from rician_opt.objectives.canonical import Reduced
 from rician_opt.objectives.filled import UnderLimits
 from rician_opt.objectives.krylov import krylov_rounds
 from rician_opt.objectives.needs import joint_law
-from rician_opt.objectives.roots import Round, newton_rounds
-from rician_opt.objectives.waterfilled import at_waterfilling
-from rician_opt.optimizers.base import Notice, Optimizer, Proposal, Step
-from rician_opt.optimizers.continuation import stages
+from rician_opt.objectives.roots import newton_rounds
+from rician_opt.optimizers.base import Optimizer, Step
+from rician_opt.optimizers.budget import Budget
+from rician_opt.optimizers.kronecker import is_plain, solve_kronecker
+from rician_opt.optimizers.outcome import STALLED, Log, Outcome, joined
+from rician_opt.optimizers.search import covariance_of
 from rician_opt.problems.problem import Problem
-
-# The last Newton step for a problem whose first certificate fell short.
-POLISHED = 1e-13
+from rician_opt.runtime.parallel import checkpoint
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,68 +49,43 @@ class NewtonWaterfilling(Optimizer):
     def check(self, problem: Problem) -> None:
         joint_law(problem)
 
-    def _vectorizes(self, problem: Problem) -> bool:
-        alone = problem.terms == Problem.terms and not problem.limits
-        return alone and problem.whitened.kronecker is not None
-
     def iterate(self, problem: Problem, objective: Objective) -> Iterator[Step]:
-        if problem.limits and _is_unheard(problem):
-            yield Notice("The limits forbid every direction that reaches the receiver.")
-            yield problem.equal_power()
-            return
-        if isinstance(objective, GeneralApproximant):
-            yield from _general_proposals(objective)
-            return
-        if isinstance(objective, JointApproximant):
-            yield from _joint_proposals(objective)
-            return
-        assert isinstance(objective, KroneckerApproximant)
-        if problem.limits:
-            yield from _limited_proposals(objective, self.tolerance)
-            return
-        reduced = objective.reduced
-        search = _Search(reduced, self.tolerance)
-        # The gap left by a last step ε is nearly always under ε² for each stream.
-        accuracy = math.sqrt(min(self.tolerance, 1e-4) / min(problem.n_rx, problem.n_tx))
-        for index in stages(problem, search.points):
-            yield from search.proposals(index, accuracy)
-        if (left := np.flatnonzero(~search.certified)).size:
-            yield from search.proposals(left if problem.batch_shape else 0, POLISHED)
+        """The covariance at every iteration. `solve` forms only the last, without this."""
+        kept = self._solve_batch(problem, self._budget(keep_iterates=True), 1).kept
+        assert kept is not None
+        yield from kept
+
+    def _solve_batch(self, problem: Problem, budget: Budget, threads: int | None) -> Outcome:
+        if is_plain(problem):
+            return solve_kronecker(problem, budget, threads)
+        return joined([_solve_one(problem.take(i), budget) for i in range(problem.size)])
 
 
-class _Search:
-    """The latest point of each problem in a flat batch, and whether its gap is small enough."""
+class _Draft(NamedTuple):
+    """An iteration. Its covariance and certificate cost more than it did, so they wait."""
 
-    def __init__(self, reduced: Reduced, tolerance: float) -> None:
-        self.reduced, self.tolerance = reduced, tolerance
-        self.points = np.array(reduced.start(), ndmin=1)
-        self.certified = np.zeros(len(self.points), bool)
+    ready: bool  # whether the root seems to be found
+    estimates: tuple[Batched, Batched, Batched]  # of Ī, δ and δ̃
+    certify: Callable[[], Evaluation]
 
-    def proposals(self, index: Index, accuracy: float) -> Iterator[Proposal]:
-        reduced = self.reduced.take(index) if np.ndim(index) else self.reduced
-        for latest in newton_rounds(at_waterfilling, reduced, self.points[index], accuracy):
-            where = index if latest.where is None else np.asarray(index)[latest.where]
-            yield self._proposal(where, latest)
 
-    def _proposal(self, index: Index, latest: Round) -> Proposal:
-        trial, modes, *_ = latest.working
-        reduced, n_tx = latest.reduced, modes.gains.shape[-1]
-        value = (modes.log_det() + reduced.offset(trial)) / LN2
-        scalars = reduced.paper_scalars(trial.u, trial.y, latest.linearization.response, n_tx)
-        self.points[index] = root = latest.point + latest.step
-
-        def evaluate(mask: Mask) -> Evaluation:
-            step = pick(latest.step, mask)
-            dx = pick(reduced.scatter * trial.u, mask) * np.expm1(step.real)
-            dy = pick(1 + trial.y, mask) * np.expm1(step.imag)
-            chosen = reduced.take(mask) if anywhere(np.logical_not(mask)) else reduced
-            precoder = latest.working.precoder(mask, dx, dy)
-            covariance = _covariance(precoder, chosen.power)
-            at = evaluate_approximant(chosen, covariance, precoder, pick(root, mask))
-            self.certified[pick(index, mask)] = at.within(self.tolerance)
-            return at
-
-        return Proposal(index, latest.done, (value, *scalars), evaluate)
+def _solve_one(problem: Problem, budget: Budget) -> Outcome:
+    objective = approximant(problem)
+    log = Log(objective, budget)
+    if problem.limits and _is_unheard(problem):
+        log.messages.append("The limits forbid every direction that reaches the receiver.")
+        return log.closed(log.add(objective.evaluate(problem.equal_power())) or STALLED)
+    for ready, (value, *scalars), certify in _drafts(objective, budget.tolerance):
+        checkpoint()
+        if ready or budget.is_spent(len(log.rows) + 1):
+            if ending := log.add(certify()):
+                return log.closed(ending)
+        elif budget.keep_iterates:
+            with budget.paused():
+                log.add(certify())
+        else:
+            log.record(value, np.nan, *scalars)
+    return log.closed(STALLED)
 
 
 def _is_unheard(problem: Problem) -> bool:
@@ -123,56 +98,65 @@ def _is_unheard(problem: Problem) -> bool:
     return True
 
 
-def _limited_proposals(objective: KroneckerApproximant, tolerance: float) -> Iterator[Proposal]:
+def _drafts(objective: Objective, tolerance: float) -> Iterator[_Draft]:
+    if isinstance(objective, GeneralApproximant):
+        return _general_drafts(objective)
+    if isinstance(objective, JointApproximant):
+        return _joint_drafts(objective)
+    assert isinstance(objective, KroneckerApproximant)
+    return _limited_drafts(objective, tolerance)
+
+
+def _limited_drafts(objective: KroneckerApproximant, tolerance: float) -> Iterator[_Draft]:
     reduced, feasible = objective.reduced, objective.problem.feasible
     (block,), system = feasible.blocks, UnderLimits(feasible.blocks)
     # The first guess takes equal power on all its columns, so give it those that limits allow.
     allowed = block.basis @ block.inside() * np.sqrt(len(block.round) / reduced.power)
     point = reduced.precoded(allowed).start()
 
-    def evaluate(root: Array, accuracy: float, _: Mask) -> Evaluation:
+    def certify(root: Array, accuracy: float) -> Evaluation:
         precoder = system.precoder(reduced, reduced.at(root), accuracy)
-        covariance = _covariance(precoder, reduced.power)
+        covariance = covariance_of(precoder, reduced.power)
         precoder *= np.sqrt(share := 1 / block.heaviest_load(covariance))
         return evaluate_approximant(reduced, share * covariance, precoder, root, feasible)
 
     for accuracy in (math.sqrt(min(tolerance, 1e-4) / (20 * feasible.n_tx)), ACCURACY):
         if not reduced.scatter:  # M is the same at every point
-            yield Proposal(0, np.True_, (np.nan,) * 3, partial(evaluate, point, accuracy))
+            yield _Draft(True, (np.nan,) * 3, partial(certify, point, accuracy))
             continue
         for latest in newton_rounds(system, reduced, point, accuracy):
             point, trial = latest.point + latest.step, latest.working
             value = (log_det_1p(trial.gain) + reduced.offset(trial)) / LN2
             response = latest.linearization.response
             scalars = reduced.paper_scalars(trial.u, trial.y, response, feasible.n_tx)
-            yield Proposal(0, latest.done, (value, *scalars), partial(evaluate, point, ACCURACY))
+            yield _Draft(bool(latest.done), (value, *scalars), partial(certify, point, ACCURACY))
 
 
-def _general_proposals(objective: GeneralApproximant) -> Iterator[Proposal]:
+def _general_drafts(objective: GeneralApproximant) -> Iterator[_Draft]:
     def evaluate(equations: Any) -> Evaluation:
-        covariance = _covariance(equations.precoder, np.asarray(objective.problem.power))
+        covariance = covariance_of(equations.precoder, np.asarray(objective.problem.power))
         return objective.evaluate_from(covariance, equations.precoder, equations.point)
 
-    return _matrix_proposals(objective.scaled, lambda found: found.solution()[1], evaluate)
+    return _matrix_drafts(objective.scaled, lambda found: found.solution()[1], evaluate)
 
 
-def _joint_proposals(objective: JointApproximant) -> Iterator[Proposal]:
+def _joint_drafts(objective: JointApproximant) -> Iterator[_Draft]:
     def evaluate(equations: Any) -> Evaluation:
         covariance = objective.problem.feasible.scaled(equations.filling.covariance())
         return objective.evaluate_from(covariance, objective.precoders(covariance), equations.point)
 
-    return _matrix_proposals(
+    return _matrix_drafts(
         objective.shared, lambda found: found.solution()[0] - objective.offset, evaluate
     )
 
 
-def _matrix_proposals(
+def _matrix_drafts(
     system: krylov.System, nats: Callable[[Any], float], score: Callable[[Any], Evaluation]
-) -> Iterator[Proposal]:
+) -> Iterator[_Draft]:
     """`nats` estimates the objective from a point's equations, and `score` certifies their Q."""
     at_floor = False
 
-    def evaluate(_: Mask) -> Evaluation:
+    def certify() -> Evaluation:
         nonlocal at_floor
         at = score(equations)
         at_floor = bool(done and at.gap <= at.rounding_floor)
@@ -180,12 +164,8 @@ def _matrix_proposals(
 
     for equations, done in krylov_rounds(system, None, None):
         estimates = (nats(equations) / LN2, np.nan, np.nan)
-        yield Proposal(0, np.bool_(done), estimates, evaluate)
+        yield _Draft(done, estimates, certify)
         if at_floor:
             return
     if not done:  # so that the run ends on a covariance that has been scored
-        yield Proposal(0, np.True_, estimates, evaluate)
-
-
-def _covariance(precoder: Array, power: Array) -> Array:
-    return hermitian_part(precoder @ adjoint(precoder)) * power[..., None, None]
+        yield _Draft(True, estimates, certify)

@@ -33,6 +33,14 @@ class Status(StrEnum):
         return repr(self.value)
 
 
+@dataclass(frozen=True)
+class Notice:
+    """A sentence for `Result.message`. With a status, it also ends the run."""
+
+    message: str
+    status: Status | None = None
+
+
 class Record(NamedTuple):
     """One iteration. In a batch each figure is an array, NaN where a problem had finished."""
 
@@ -49,18 +57,38 @@ class History(Immutable, Sequence[Record]):
     """The records of a run, in order.
 
     `table` has a row per problem and iteration, so a slow problem costs no memory for the rest.
+    A long batch's is large all the same, and is laid out when it is first read.
     """
 
     COLUMNS = ("problem", "iteration", "seconds", "objective", "gap", "delta", "delta_tilde")
 
-    table: Array
+    _table: Array | Callable[[], Array]
     batch_shape: tuple[int, ...]
     covariances: Array | None
 
     def __init__(
-        self, table: Array, batch_shape: tuple[int, ...], covariances: Array | None = None
+        self,
+        table: Array | Callable[[], Array],
+        batch_shape: tuple[int, ...],
+        covariances: Array | None = None,
     ) -> None:
-        self._set(table=table, batch_shape=batch_shape, covariances=covariances)
+        self._set(_table=table, batch_shape=batch_shape, covariances=covariances)
+
+    @property
+    def table(self) -> Array:
+        if callable(table := self._table):
+            self._set(_table=(table := table()))
+        return table
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "table": self.table,
+            "batch_shape": self.batch_shape,
+            "covariances": self.covariances,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        History.__init__(self, **state)
 
     def __len__(self) -> int:
         return int(self.table[:, 1].max(initial=0))

@@ -1,5 +1,6 @@
 """Sample-average approximation: maximise the average of I(Q) over a fixed set of draws."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
@@ -8,14 +9,17 @@ from rician_opt.channels import Channel
 from rician_opt.channels.fitting import match_moments
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
-from rician_opt.numerics.streams import Seed, substream
+from rician_opt.numerics.streams import Seed, shared, substream
 from rician_opt.objectives.base import Evaluation, Objective
 from rician_opt.objectives.sample_average import SampleAverageRate, default_samples
 from rician_opt.optimizers.ascent import ascend
 from rician_opt.optimizers.base import Optimizer
-from rician_opt.optimizers.driver import run
+from rician_opt.optimizers.budget import Budget
+from rician_opt.optimizers.driver import drive, run
 from rician_opt.optimizers.newton import NewtonWaterfilling
+from rician_opt.optimizers.outcome import Outcome, joined
 from rician_opt.problems.problem import Problem
+from rician_opt.runtime.parallel import thread_map
 
 # The samples whose moments stand in for a law with no Ī.
 MODEL_SAMPLES = 1024
@@ -54,6 +58,14 @@ class SampleAverage(Optimizer):
     def iterate(self, problem: Problem, objective: Objective) -> Iterator[Evaluation]:
         start = _warm_start(problem) if self.warm_start else problem.equal_power()
         return ascend(objective, objective.evaluate(start))
+
+    def _solve_batch(self, problem: Problem, budget: Budget, threads: int | None) -> Outcome:
+        """The problems take the same noise, which is drawn once, and a thread each."""
+        own = copy.copy(self)
+        if problem.size > 1:
+            vars(own)["seed"] = shared(self.seed)
+        positions = range(problem.size)
+        return joined(thread_map(lambda i: drive(problem.take(i), own, budget), positions, threads))
 
 
 def _warm_start(problem: Problem) -> Array:

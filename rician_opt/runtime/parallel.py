@@ -1,8 +1,9 @@
-"""Threads over chunks of work. NumPy releases the interpreter lock inside each."""
+"""Threads over chunks of work. NumPy and the compiled core release the interpreter lock in each."""
 
 import os
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
 
@@ -15,6 +16,16 @@ Outcome = TypeVar("Outcome")
 MAX_DEFAULT_THREADS = 8
 
 
+class _Enclosing(threading.local):
+    """What a `thread_map` leaves to the work that runs inside it."""
+
+    threads: int | None = None
+    abandoned: threading.Event | None = None
+
+
+_enclosing = _Enclosing()
+
+
 def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
@@ -22,16 +33,44 @@ def usable_cores() -> int:
 
 
 def thread_map(
-    work: Callable[[Item], Outcome], items: Sequence[Item], threads: int | None
+    work: Callable[[Item], Outcome], items: Sequence[Item], threads: int | None = None
 ) -> list[Outcome]:
-    """`[work(item) for item in items]`, on several threads with one BLAS thread each."""
-    if threads is not None:
-        validation.count("threads", threads)
-    threads = min(len(items), threads or min(usable_cores(), MAX_DEFAULT_THREADS))
-    if threads <= 1:
-        return [work(item) for item in items]
-    with _blas().limit(limits=1), ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(work, items))
+    """`[work(item) for item in items]`, on several threads with one BLAS thread each.
+
+    A map inside another takes, by default, only the threads that the outer one has left unused.
+    """
+    allowed = _enclosing.threads if threads is None else validation.count("threads", threads)
+    used = len(items)
+    if used > 1:
+        used = min(used, allowed or min(usable_cores(), MAX_DEFAULT_THREADS))
+
+    def one(item: Item) -> Outcome:
+        checkpoint()
+        return work(item)
+
+    if used <= 1:
+        outer, _enclosing.threads = _enclosing.threads, allowed
+        try:
+            return list(map(one, items))
+        finally:
+            _enclosing.threads = outer
+
+    abandoned = threading.Event()
+
+    def enter() -> None:
+        _enclosing.threads, _enclosing.abandoned = 1, abandoned
+
+    with _blas().limit(limits=1), ThreadPoolExecutor(used, initializer=enter) as pool:
+        try:
+            return list(pool.map(one, items))
+        finally:
+            abandoned.set()
+
+
+def checkpoint() -> None:
+    """End this thread's work if nobody waits for it any more, after Ctrl-C or another's error."""
+    if _enclosing.abandoned and _enclosing.abandoned.is_set():
+        raise CancelledError
 
 
 @cache

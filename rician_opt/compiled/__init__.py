@@ -1,0 +1,1 @@
+"""The C++ core, and the choice between it and NumPy."""

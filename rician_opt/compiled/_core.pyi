@@ -1,0 +1,29 @@
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+_Array: TypeAlias = NDArray[Any]
+
+source_digest: int
+
+class Kernels:
+    def symmetrize_semidefinite(self, a: _Array, asymmetry: float, roundoff: float, /) -> bool: ...
+    def solve(
+        self,
+        problems: tuple[_Array, ...],  # mean, rx_corr, tx_corr, snr, power
+        budget: tuple[float, int, float, int],  # tolerance, iterations, seconds, newton_rounds
+        found: tuple[_Array, _Array, _Array],  # covariance, figures, iterations
+        /,
+    ) -> tuple[_Array, int]: ...
+    def normals(self, directions: _Array, shifts: _Array, start: int, count: int, /) -> _Array: ...
+    def colour(
+        self, noise: _Array, right: _Array | None, left: _Array | None, mean: _Array | None, /
+    ) -> _Array: ...
+    def log_dets(
+        self, noise: _Array, right: _Array | None, left: _Array | None, mean: _Array | None, /
+    ) -> _Array: ...
+    def gradient_sum(
+        self, h: _Array, precoder: _Array, keep_each: bool, /
+    ) -> tuple[float, _Array, _Array]: ...
+
+def instruction_sets() -> dict[str, Kernels]: ...

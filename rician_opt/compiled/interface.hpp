@@ -1,0 +1,91 @@
+// What the kernels take and give, as plain arrays. Each instruction set fills in one `Kernels`.
+#pragma once
+
+// Every standard header comes here, ahead of any `#pragma target`, so that none of its inline
+// functions is built with instructions that the processor may lack.
+#include <algorithm>
+#include <cassert>
+#include <chrono>
+#include <cmath>
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <new>
+#include <utility>
+#include <vector>
+
+namespace core {
+
+using Size = std::ptrdiff_t;
+
+// Complex matrices one after another, each in C order. With a stride of 0 all are the same one.
+struct Stack {
+  const double* data;
+  int rows, columns;
+  Size stride;
+};
+
+struct Numbers {
+  const double* data;
+  Size stride;
+};
+
+// Complex matrices with the samples on the last axis: (rows, columns, count), in C order.
+struct Samples {
+  const double* data;
+  int rows, columns;
+  Size count;
+};
+
+struct Problems {
+  Size count;
+  Stack mean, rx_corr, tx_corr;
+  Numbers snr, power;
+};
+
+struct Budget {
+  double tolerance;
+  Size iterations;
+  double seconds;
+  int newton_rounds;  // before bracketing takes over
+};
+
+// As `Found` in optimizers/search.py, and what `search` returns.
+struct Outcome {
+  double* covariance;
+  double* figures;  // for each problem: objective, gap, δ, δ̃, rounding floor and multiplier
+  std::int64_t* iterations;
+  std::vector<double> estimates;  // V, κ and κ̃ at each iteration but a problem's last
+  Size unfinished;                // how many have a gap above the tolerance
+};
+
+// H = mean + left X right. Those that have no data are left out: `mean` and `left`, or all three.
+struct Colouring {
+  Stack mean, left, right;
+  int columns;  // of H
+};
+
+// Sobol points from `start` on: for each dimension, `bits` direction numbers and a shift.
+struct Sequence {
+  const std::uint32_t *directions, *shifts;
+  int dimensions, bits;
+  Size start, count;
+};
+
+struct Kernels {
+  bool (*symmetrize_semidefinite)(double* matrices, int n, Size count, double asymmetry,
+                                  double roundoff);
+  void (*solve)(const Problems&, const Budget&, Outcome&);
+  void (*normals)(const Sequence&, double* noise);
+  void (*colour)(const Samples& x, const Colouring&, double* h);
+  void (*log_dets)(const Samples& x, const Colouring&, double* nats);
+  double (*gradient_sum)(const Samples& h, const Stack& precoder, double* total, double* each);
+};
+
+extern const Kernels generic;
+#ifdef __x86_64__
+extern const Kernels avx2, avx512;
+#endif
+
+}  // namespace core

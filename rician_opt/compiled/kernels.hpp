@@ -1,0 +1,15 @@
+// Every kernel, for the number of LANES that the including file has chosen. All that these headers
+// define is in an unnamed namespace, so the copies for different instruction sets never meet.
+#pragma once
+
+#include "draws.hpp"
+#include "hermitian.hpp"
+#include "samples.hpp"
+#include "search.hpp"
+
+namespace {
+
+constexpr core::Kernels KERNELS = {
+    symmetrize_semidefinite, solve, normals, colour, log_dets, gradient_sum};
+
+}  // namespace

@@ -1,0 +1,182 @@
+// The Python module. It checks shapes, releases the interpreter lock, and calls a kernel.
+#include <pybind11/complex.h>
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <optional>
+#include <tuple>
+
+#include "interface.hpp"
+
+namespace py = pybind11;
+using core::Kernels;
+using core::Size;
+
+namespace {
+
+// An input is converted if need be. An output must be of this type already.
+template <class Entry>
+using Array = py::array_t<Entry, py::array::c_style>;
+using Complexes = Array<std::complex<double>>;
+using Optional = std::optional<Complexes>;
+using Reals = Array<double>;
+using Released = py::gil_scoped_release;
+
+void require(bool shapes_match) {
+  if (!shapes_match) throw py::value_error("the arrays' shapes do not match");
+}
+
+const double* parts(const Complexes& a) { return reinterpret_cast<const double*>(a.data()); }
+double* writable_parts(Complexes& a) { return reinterpret_cast<double*>(a.mutable_data()); }
+
+// `count` matrices of this shape, or one for all.
+core::Stack stack(const Complexes& a, int rows, int columns, Size count = 1) {
+  require(a.ndim() >= 2 && a.shape(a.ndim() - 2) == rows && a.shape(a.ndim() - 1) == columns);
+  const Size entries = Size{rows} * columns;
+  require(entries && (a.size() == entries || a.size() == count * entries));
+  return {parts(a), rows, columns, a.size() == entries ? 0 : 2 * entries};
+}
+
+core::Numbers numbers(const Reals& a, Size count) {
+  require(a.size() == 1 || a.size() == count);
+  return {a.data(), a.size() > 1};
+}
+
+int last_axis(const py::array& a) {
+  require(a.ndim() >= 2);
+  return a.shape(a.ndim() - 1);
+}
+
+core::Samples samples(const Complexes& a) {
+  require(a.ndim() == 3 && a.size());
+  return {parts(a), int(a.shape(0)), int(a.shape(1)), a.shape(2)};
+}
+
+core::Colouring colouring(const core::Samples& x, const Optional& right, const Optional& left,
+                          const Optional& mean) {
+  require(left.has_value() == mean.has_value() && (right || !left));
+  const auto given = [](const Optional& a, int rows, int columns) {
+    return a ? stack(*a, rows, columns) : core::Stack{};
+  };
+  const int columns = right ? last_axis(*right) : x.columns;
+  return {given(mean, x.rows, columns), given(left, x.rows, x.rows),
+          given(right, x.columns, columns), columns};
+}
+
+bool symmetrize_semidefinite(const Kernels& kernels, Complexes a, double asymmetry,
+                             double roundoff) {
+  const int n = last_axis(a);
+  require(n && a.shape(a.ndim() - 2) == n);
+  double* data = writable_parts(a);
+  const Size count = a.size() / n / n;
+  Released released;
+  return kernels.symmetrize_semidefinite(data, n, count, asymmetry, roundoff);
+}
+
+py::tuple solve(const Kernels& kernels,
+                std::tuple<Complexes, Complexes, Complexes, Reals, Reals> given,
+                std::tuple<double, Size, double, int> budget,
+                std::tuple<Complexes, Reals, Array<std::int64_t>> found) {
+  const auto& [mean, rx_corr, tx_corr, snr, power] = given;
+  const auto [tolerance, max_iterations, max_seconds, newton_rounds] = budget;
+  auto& [covariance, figures, iterations] = found;
+  const Size count = iterations.size();
+  const int n_rx = last_axis(rx_corr), n_tx = last_axis(tx_corr);
+  require(covariance.size() == count * n_tx * n_tx && figures.size() == 6 * count);
+  require(newton_rounds >= 0);
+  const core::Problems problems{count,
+                                stack(mean, n_rx, n_tx, count),
+                                stack(rx_corr, n_rx, n_rx, count),
+                                stack(tx_corr, n_tx, n_tx, count),
+                                numbers(snr, count),
+                                numbers(power, count)};
+  core::Outcome outcome{
+      writable_parts(covariance), figures.mutable_data(), iterations.mutable_data(), {}, 0};
+  {
+    Released released;
+    kernels.solve(problems, {tolerance, max_iterations, max_seconds, newton_rounds}, outcome);
+  }
+  const Size rows = outcome.estimates.size() / 3;
+  return py::make_tuple(Reals({rows, Size{3}}, outcome.estimates.data()), outcome.unfinished);
+}
+
+Complexes normals(const Kernels& kernels, Array<std::uint32_t> directions,
+                  Array<std::uint32_t> shifts, Size start, Size count) {
+  const int bits = last_axis(directions), dimensions = shifts.size();
+  require(directions.size() == Size{dimensions} * bits && dimensions % 2 == 0 && bits <= 30);
+  require(start >= 0 && count >= 0 && count <= (Size{1} << bits) - start);
+  const core::Sequence sequence{directions.data(), shifts.data(), dimensions, bits, start, count};
+  Complexes noise({Size{dimensions / 2}, count});
+  double* out = writable_parts(noise);
+  Released released;
+  kernels.normals(sequence, out);
+  return noise;
+}
+
+Complexes colour(const Kernels& kernels, Complexes noise, Optional right, Optional left,
+                 Optional mean) {
+  const core::Samples x = samples(noise);
+  const core::Colouring how = colouring(x, right, left, mean);
+  Complexes h({Size{x.rows}, Size{how.columns}, x.count});
+  double* out = writable_parts(h);
+  Released released;
+  kernels.colour(x, how, out);
+  return h;
+}
+
+Reals log_dets(const Kernels& kernels, Complexes noise, Optional right, Optional left,
+               Optional mean) {
+  const core::Samples x = samples(noise);
+  const core::Colouring how = colouring(x, right, left, mean);
+  Reals nats(x.count);
+  double* out = nats.mutable_data();
+  Released released;
+  kernels.log_dets(x, how, out);
+  return nats;
+}
+
+py::tuple gradient_sum(const Kernels& kernels, Complexes channels, Complexes precoder,
+                       bool keep_each) {
+  const core::Samples h = samples(channels);
+  const core::Stack f = stack(precoder, h.columns, last_axis(precoder));
+  const Size n = h.columns;
+  Complexes total({n, n});
+  Reals each({n * n, keep_each ? h.count : 0});
+  double nats, *sum = writable_parts(total), *own = keep_each ? each.mutable_data() : nullptr;
+  {
+    Released released;
+    nats = kernels.gradient_sum(h, f, sum, own);
+  }
+  return py::make_tuple(nats, total, each);
+}
+
+// Those that this processor can run, the fastest first.
+py::dict instruction_sets() {
+  py::dict found;
+#ifdef __x86_64__
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
+      found["avx512"] = py::cast(core::avx512);
+    found["avx2"] = py::cast(core::avx2);
+  }
+#endif
+  found["generic"] = py::cast(core::generic);
+  return found;
+}
+
+}  // namespace
+
+PYBIND11_MODULE(_core, module) {
+  using namespace py::literals;
+  py::class_<Kernels>(module, "Kernels", py::module_local())
+      .def("symmetrize_semidefinite", symmetrize_semidefinite, "a"_a.noconvert(), "asymmetry"_a,
+           "roundoff"_a)
+      .def("solve", solve, "problems"_a, "budget"_a, "found"_a.noconvert())
+      .def("normals", normals)
+      .def("colour", colour)
+      .def("log_dets", log_dets)
+      .def("gradient_sum", gradient_sum);
+  module.def("instruction_sets", instruction_sets);
+  module.attr("source_digest") = SOURCE_DIGEST;
+}

@@ -1,0 +1,111 @@
+// Newton's method under a cap, and bracketing where that does not settle. See objectives/roots.py.
+#pragma once
+
+#include "canonical.hpp"
+
+namespace {
+
+constexpr double LONGEST_STEP = 2;
+
+// Cramer's rule for the 2×2 system.
+inline Point newton_step(const Linearization& linearization) {
+  const Point residual = linearization.residual;
+  const Point a = linearization.along_u, b = linearization.along_y;
+  const Real determinant = a.real * b.imag - a.imag * b.real;
+  const Point step{b.real * residual.imag - b.imag * residual.real,
+                   a.imag * residual.real - a.real * residual.imag};
+  return (1 / (determinant == 0 ? all(1e-100) : determinant)) * step;
+}
+
+inline Point admissible(Point point) { return {point.real, max(point.imag, 0)}; }
+
+// A root of a function that is positive far to the left and negative far to the right.
+template <class Function>
+double falling_root(Function function, double guess) {
+  double near = guess, near_value = function(near), far = near, far_value = near_value;
+  const double sign = std::copysign(1, near_value);
+  for (int i = 0; i < 60 && sign * far_value > 0; ++i) {
+    near = far;
+    near_value = far_value;
+    far += sign * std::min(0.01 * std::pow(4, i), 4.0);
+    far_value = function(far);
+  }
+  // The Illinois rule: false position, which halves the value at an end that stays.
+  for (int i = 0; i < 200 && near_value * far_value < 0; ++i) {
+    if (std::abs(far - near) <= 1e-14 + 4 * EPS * std::abs(far)) break;
+    const double next = far - far_value * (far - near) / (far_value - near_value);
+    const double value = function(next);
+    if (value * far_value < 0) {
+      near = far;
+      near_value = far_value;
+    } else {
+      near_value /= 2;
+    }
+    far = next;
+    far_value = value;
+  }
+  return far;
+}
+
+// Moves one lane of `point` to its root by nested bracketing: slow, and certain.
+template <class System>
+void bracket(System system, const Reduced& reduced, Point& point, int lane) {
+  constexpr double LEAST_Y = 1e-30;
+  double log_u = point.real[lane];
+  const double start = log_u + std::log(std::expm1(point.imag[lane]) + LEAST_Y);
+
+  const auto locate = [&](double log_product, double guess) {
+    const double log_y = log_product - guess;
+    point.real[lane] = guess;
+    point.imag[lane] = std::max(log_y, 0.0) + std::log1p(std::exp(-std::abs(log_y)));
+    return system(reduced, point).linearization;
+  };
+  const auto excess = [&](double log_product) {
+    const auto imbalance = [&](double guess) {
+      const Linearization found = locate(log_product, guess);
+      const double y = reduced.scatter[lane] * std::abs(found.response.t[lane]) + LEAST_Y;
+      return found.residual.real[lane] - (std::log(y) - log_product + guess);
+    };
+    log_u = falling_root(imbalance, log_u);
+    return double{locate(log_product, log_u).residual.real[lane]};
+  };
+  excess(falling_root(excess, start));
+}
+
+// The last evaluation. In a lane that is done, the root is `point + step`.
+template <class Working>
+struct Round {
+  Working working;
+  Point point, step;
+};
+
+// Finds the root in each `live` lane, to a last step under `accuracy`. After each evaluation,
+// `report(working, live)` returns the lanes that have to stop all the same.
+template <class System, class Report>
+auto newton_rounds(System system, const Reduced& reduced, Point point, Mask live, double accuracy,
+                   int rounds, Report report) {
+  Real cap = all(LONGEST_STEP);
+  Point taken{};
+  for (int number = 0;; ++number) {
+    for (int lane = 0; number == rounds && lane < LANES; ++lane)
+      if (live[lane]) bracket(system, reduced, point, lane);
+    auto working = system(reduced, point);
+    const Linearization& linearization = working.linearization;
+    Point step = newton_step(linearization);
+    const Mask is_short = abs(step) <= accuracy;
+    const Mask done = is_short | (abs(linearization.residual) <= linearization.noise);
+    const Mask stopped = report(working, live);
+    live &= ~(done | stopped);
+    if (number == rounds || !anywhere(live)) {
+      const Point last_step = admissible(point + choose(is_short, step, Point{})) - point;
+      return Round<decltype(working)>{std::move(working), point, last_step};
+    }
+
+    step = choose(abs(step) < INF, step, -taken);
+    cap = inner(step, taken) < 0 ? abs(taken) / 2 : min(1.5 * cap, all(LONGEST_STEP));
+    taken = (cap / max(abs(step), cap)) * step;
+    point = choose(live, admissible(point + taken), point);
+  }
+}
+
+}  // namespace
