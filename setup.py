@@ -14,7 +14,7 @@ from setuptools import Extension, setup
 
 FOLDER = Path("rician_opt", "compiled")
 # Not -ffast-math: the kernels rely on NaN, infinity and the order of their sums.
-FLAGS = "-std=c++17 -O2 -g0 -fvisibility=hidden -fno-math-errno -ffp-contract=fast -Wall -Wextra"
+FLAGS = "-std=c++17 -O3 -g0 -fvisibility=hidden -fno-math-errno -ffp-contract=fast -Wall -Wextra"
 
 source = runpy.run_path(str(FOLDER / "source.py"))
 files = [(FOLDER / path.name).as_posix() for path in source["source_files"]()]

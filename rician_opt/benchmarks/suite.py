@@ -31,7 +31,7 @@ from rician_opt.errors import unknown
 from rician_opt.feasible.total import TotalPower
 from rician_opt.objectives.ergodic import ergodic_rate
 from rician_opt.objectives.formulas import effective_gain
-from rician_opt.optimizers.conic import solve_log_det
+from rician_opt.optimizers.conic_program import solve_log_det
 from rician_opt.optimizers.registry import make_optimizer, solve
 from rician_opt.optimizers.result import Result
 from rician_opt.problems.problem import Problem

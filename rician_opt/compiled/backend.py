@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 VARIABLE = "RICIAN_OPT_BACKEND"
 # Beyond this many rows or columns a lane's matrices outgrow the cache, and BLAS catches up.
 MAX_SIDE = 32
+MOST_LANES = 8
 
 
 def kernels(*sides: int) -> "Kernels | None":

@@ -1,6 +1,7 @@
 // The canonical equations in their reduced form. objectives/canonical.py derives them.
 #pragma once
 
+#include "arrays.hpp"
 #include "cholesky.hpp"
 #include "eigh.hpp"
 

@@ -1,7 +1,7 @@
 // CN(0, 1) entries on Sobol points, as in numerics/sobol.py.
 #pragma once
 
-#include "lanes.hpp"
+#include "arrays.hpp"
 
 namespace {
 
@@ -27,28 +27,42 @@ inline Real normal_quantile(Real p) {
   return above / (near >= 0 ? polynomial(near, CENTRE_BELOW) : polynomial(far, TAIL_BELOW));
 }
 
-// Coordinate `dimension` of each point, at the centre of its cell, into every other double.
-inline void coordinates(const core::Sequence& sequence, int dimension, double* out) {
-  const std::uint32_t* directions = sequence.directions + dimension * sequence.bits;
-  const Size gray = sequence.start ^ (sequence.start >> 1);
-  std::uint32_t x = sequence.shifts[dimension];
-  for (int bit = 0; bit < sequence.bits; ++bit) x ^= gray >> bit & 1 ? directions[bit] : 0;
-  for (Size i = 0; i < sequence.count; ++i) {
-    // One bit of the Gray code changes from a point to the next.
-    if (i) x ^= directions[__builtin_ctzll(sequence.start + i)];
-    out[2 * i] = (x + 0.5) * 0x1p-30;
+// One coordinate of LANES points in a row, from a position that is a multiple of LANES.
+class Coordinate {
+ public:
+  Coordinate(const core::Sequence& sequence, int dimension)
+      : directions(sequence.directions + dimension * sequence.bits) {
+    // Point i adds up the directions in the Gray code of i.
+    Bits position{};
+    for (int lane = 0; lane < LANES; ++lane) position[lane] = sequence.start + lane;
+    const Bits gray = position ^ position >> 1;
+    digits = Bits{} + sequence.shifts[dimension];
+    for (int bit = 0; bit < sequence.bits; ++bit) digits ^= -(gray >> bit & 1) & directions[bit];
   }
-}
+
+  // From the LANES points before `position` to those at it, where two bits of each code differ.
+  void advance(Size position) {
+    digits ^= directions[__builtin_ctzll(position)] ^ directions[__builtin_ctz(LANES / 2)];
+  }
+
+  // The centre of each point's cell, and so never 0.
+  Real value() const { return (to_real(digits) + 0.5) * 0x1p-30; }
+
+ private:
+  const std::uint32_t* directions;
+  Bits digits;
+};
 
 // Fills a complex array of shape (dimensions / 2, count).
 inline void normals(const core::Sequence& sequence, double* noise) {
-  const Size length = 2 * sequence.count;
-  for (int dimension = 0; dimension < sequence.dimensions; dimension += 2, noise += length) {
-    coordinates(sequence, dimension, noise);
-    coordinates(sequence, dimension + 1, noise + 1);
-    for (Size i = 0; i < length; i += LANES) {
-      const Real p = load(noise + i, length - i);
-      store(0.7071067811865476 * normal_quantile(p), noise + i, length - i);
+  for (int dimension = 0; dimension < sequence.dimensions; dimension += 2) {
+    Coordinate real(sequence, dimension), imag(sequence, dimension + 1);
+    for (Size first = 0; first < sequence.count; first += LANES) {
+      if (first) real.advance(sequence.start + first);
+      if (first) imag.advance(sequence.start + first);
+      const Complex x{normal_quantile(real.value()), normal_quantile(imag.value())};
+      double* to = noise + dimension * sequence.count + 2 * first;
+      store_complex(all(std::sqrt(0.5)) * x, to, sequence.count - first);
     }
   }
 }

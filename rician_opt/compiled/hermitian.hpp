@@ -1,6 +1,7 @@
 // The check of numerics/hermitian.py, for matrices that need no repair and no message.
 #pragma once
 
+#include "arrays.hpp"
 #include "cholesky.hpp"
 
 namespace {

@@ -19,6 +19,8 @@ namespace core {
 
 using Size = std::ptrdiff_t;
 
+constexpr int MOST_LANES = 8;
+
 // Complex matrices one after another, each in C order. With a stride of 0 all are the same one.
 struct Stack {
   const double* data;

@@ -57,13 +57,21 @@ inline Real expm1(Real x) {
   return each(x, [](double v) { return std::expm1(v); });
 }
 
-// Coefficients from the highest power down.
+// Coefficients from the highest power down. Odd and even powers take a chain of products each,
+// since the processor can work on both at once.
 template <std::size_t N>
 inline Real polynomial(Real x, const double (&coefficients)[N]) {
-  Real value = all(coefficients[0]);
-  for (std::size_t i = 1; i < N; ++i) value = value * x + coefficients[i];
-  return value;
+  static_assert(N % 2 == 0);
+  Real odd = all(coefficients[0]), even = all(coefficients[1]);
+  for (std::size_t i = 2; i < N; i += 2) {
+    odd = odd * (x * x) + coefficients[i];
+    even = even * (x * x) + coefficients[i + 1];
+  }
+  return odd * x + even;
 }
+
+// Whole numbers below 2^52 as reals. AVX2 has no instruction for it.
+inline Real to_real(Bits x) { return Real(x | Bits(all(0x1p52))) - 0x1p52; }
 
 // For positive x. With x = m 2^e and m between √½ and √2, log m = 2 atanh((m - 1) / (m + 1)).
 inline Real log(Real x) {
@@ -71,7 +79,7 @@ inline Real log(Real x) {
                               1. / 9,  1. / 7,  1. / 5,  1. / 3,  1.};
   const Bits biased = Bits(x * 1.4142135623730951) >> 52;
   const Real m = Real(Bits(x) - ((biased - 1023) << 52));
-  const Real e = Real(biased | Bits(all(0x1p52))) - (0x1p52 + 1023);
+  const Real e = to_real(biased) - 1023;
   const Real s = (m - 1) / (m + 1);
   return x < INF ? e * LN2 + 2 * s * polynomial(s * s, ATANH) : x;
 }
@@ -132,50 +140,6 @@ inline Real inner(Complex a, Complex b) { return a.real * b.real + a.imag * b.im
 inline Real abs(Complex a) { return sqrt(inner(a, a)); }
 inline Complex choose(Mask mask, Complex a, Complex b) {
   return {mask ? a.real : b.real, mask ? a.imag : b.imag};
-}
-
-// From and to memory that has room for `left` more numbers, which may be fewer than LANES.
-inline Real load(const double* from, Size left) {
-  Real x{};
-  if (left >= LANES) {
-    std::memcpy(&x, from, sizeof x);
-  } else {
-    for (int lane = 0; lane < left; ++lane) x[lane] = from[lane];
-  }
-  return x;
-}
-
-inline void store(Real x, double* to, Size left) {
-  if (left >= LANES) {
-    std::memcpy(to, &x, sizeof x);
-  } else {
-    for (int lane = 0; lane < left; ++lane) to[lane] = x[lane];
-  }
-}
-
-// The same for NumPy's complex numbers, whose two parts take turns.
-inline Complex load_complex(const double* from, Size left) {
-  const Real first = load(from, 2 * left), second = load(from + LANES, 2 * left - LANES);
-  Complex z{};
-  for (int lane = 0; lane < LANES / 2; ++lane) {
-    z.real[lane] = first[2 * lane];
-    z.imag[lane] = first[2 * lane + 1];
-    z.real[LANES / 2 + lane] = second[2 * lane];
-    z.imag[LANES / 2 + lane] = second[2 * lane + 1];
-  }
-  return z;
-}
-
-inline void store_complex(Complex z, double* to, Size left) {
-  Real first{}, second{};
-  for (int lane = 0; lane < LANES / 2; ++lane) {
-    first[2 * lane] = z.real[lane];
-    first[2 * lane + 1] = z.imag[lane];
-    second[2 * lane] = z.real[LANES / 2 + lane];
-    second[2 * lane + 1] = z.imag[LANES / 2 + lane];
-  }
-  store(first, to, 2 * left);
-  store(second, to + LANES, 2 * left - LANES);
 }
 
 }  // namespace

@@ -105,7 +105,8 @@ Complexes normals(const Kernels& kernels, Array<std::uint32_t> directions,
                   Array<std::uint32_t> shifts, Size start, Size count) {
   const int bits = last_axis(directions), dimensions = shifts.size();
   require(directions.size() == Size{dimensions} * bits && dimensions % 2 == 0 && bits <= 30);
-  require(start >= 0 && count >= 0 && count <= (Size{1} << bits) - start);
+  require(start >= 0 && start % core::MOST_LANES == 0 && count >= 0 &&
+          count <= (Size{1} << bits) - start);
   const core::Sequence sequence{directions.data(), shifts.data(), dimensions, bits, start, count};
   Complexes noise({Size{dimensions / 2}, count});
   double* out = writable_parts(noise);

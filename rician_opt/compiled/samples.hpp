@@ -2,6 +2,7 @@
 // numerics/kernels.py.
 #pragma once
 
+#include "arrays.hpp"
 #include "cholesky.hpp"
 
 namespace {
@@ -17,8 +18,14 @@ inline Shared shared(const core::Stack& stack) {
 
 // The samples from `first` on. Lanes beyond the last hold zero.
 inline void load(const core::Samples& samples, Size first, Matrix& x) {
-  for (int i = 0; i < x.size(); ++i)
-    x[i] = load_complex(samples.data + 2 * (i * samples.count + first), samples.count - first);
+  const Size left = samples.count - first;
+  for (int i = 0; i < x.size(); ++i) {
+    const double* from = samples.data + 2 * (i * samples.count + first);
+    x[i] = load_complex(from, left);
+    // Each entry has a row of its own, and the processor follows only so many rows unaided.
+    for (int ahead = 16; left > 16 && ahead < 16 + 2 * LANES; ahead += 8)
+      __builtin_prefetch(from + ahead);
+  }
 }
 
 class Colour {

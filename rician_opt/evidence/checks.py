@@ -23,7 +23,8 @@ from rician_opt.numerics.linalg import (
 from rician_opt.objectives.approximant import approximant
 from rician_opt.objectives.base import Evaluation
 from rician_opt.objectives.needs import joint_law
-from rician_opt.optimizers.conic import MAX_TX_REPEATED, solve_log_det
+from rician_opt.optimizers.conic import MAX_TX_REPEATED
+from rician_opt.optimizers.conic_program import solve_log_det
 from rician_opt.problems.problem import Problem
 from rician_opt.problems.uplink import UplinkProblem
 

@@ -1,8 +1,10 @@
 """A confidence interval for the true ergodic capacity."""
 
 import math
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from time import perf_counter
 from typing import NamedTuple
 
@@ -11,12 +13,13 @@ import numpy as np
 from rician_opt.evidence.replication import loss_replicates, margin
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, Mask, frozen
-from rician_opt.numerics.streams import Seed, substream
+from rician_opt.numerics.streams import Seed, shared, substream
 from rician_opt.objectives.ergodic import REPLICATES, rate_gain, replicate_rates
 from rician_opt.objectives.sample_average import default_samples
 from rician_opt.optimizers.registry import solve
 from rician_opt.optimizers.saa import SampleAverage
 from rician_opt.problems.problem import Problem, check_problem
+from rician_opt.runtime.parallel import thread_map
 
 MAX_GROWTH = 32
 # The share of the width that the loss term may take.
@@ -52,32 +55,31 @@ def capacity(
     max_seconds: float = 120.0,
     max_samples: int | None = None,
     progress: Callable[[float, float], None] | None = None,
+    threads: int | None = None,
 ) -> CapacityInterval:
     """Sample until the 95 % interval for max I(Q) is at most `tolerance` bits wide.
 
     The budget, `max_seconds` and `max_samples`, is for each problem of a batch, and a first
     round always runs. `progress(share_done, width)` is called after each round.
+    A batch shares its draws, and its problems run on `threads` threads.
     For a `SampledChannel` the bounds are certain, but about those samples alone.
     """
     check_problem(problem)
     tolerance = validation.number("tolerance", tolerance, positive=True)
     max_seconds = validation.number("max_seconds", max_seconds, positive=True)
     most = math.inf if max_samples is None else validation.count("max_samples", max_samples)
-    stream, parts = substream(seed, "capacity"), []
-    for index in range(problem.size):
+    stream = substream(shared(seed) if problem.batch_shape else seed, "capacity")
+    meter = _Meter(problem.size, tolerance, progress)
 
-        def report(width: float, index: int = index) -> None:
-            if progress:  # the work grows as 1 / width²
-                progress((index + (tolerance / max(width, tolerance)) ** 2) / problem.size, width)
+    def bound(index: int) -> tuple[Batched, Batched, Array, int]:
+        single, report = problem.take(index), partial(meter.report, index)
+        if not single.whitened.measured:
+            return _Sampler(single, tolerance, stream, most).narrow(max_seconds, report)
+        result = solve(single, SampleAverage(tolerance=min(tolerance, 1e-6)))
+        report(float(result.gap))
+        return result.objective, result.objective + result.gap, result.covariance, 0
 
-        single = problem.take(index)
-        if single.whitened.measured:
-            result = solve(single, SampleAverage(tolerance=min(tolerance, 1e-6)))
-            parts.append((result.objective, result.objective + result.gap, result.covariance, 0))
-            report(float(result.gap))
-        else:
-            parts.append(_Sampler(single, tolerance, stream, most).narrow(max_seconds, report))
-
+    parts = thread_map(bound, range(problem.size), threads)
     low, high, covariance, samples = (
         frozen(np.reshape(column, problem.batch_shape + np.shape(column[0])))
         for column in zip(*parts, strict=True)
@@ -93,6 +95,22 @@ def capacity(
     return CapacityInterval(
         low, high, np.asarray(covariance), converged, samples, " ".join(messages)
     )
+
+
+class _Meter:
+    """The progress of a batch, whose problems report from several threads."""
+
+    def __init__(
+        self, size: int, tolerance: float, progress: Callable[[float, float], None] | None
+    ) -> None:
+        self.shares, self.tolerance, self.progress = np.zeros(size), tolerance, progress
+        self.lock = threading.Lock()
+
+    def report(self, index: int, width: float) -> None:
+        if self.progress:
+            with self.lock:  # the work grows as 1 / width²
+                self.shares[index] = (self.tolerance / max(width, self.tolerance)) ** 2
+                self.progress(float(self.shares.mean()), width)
 
 
 class _Cost(NamedTuple):

@@ -38,7 +38,7 @@ def loss_replicates(
         objective = SampleAverageRate(problem, samples, substream(seed, number))
         return headroom(objective, objective.evaluate(q), slack)
 
-    return np.array(thread_map(replicate, range(REPLICATES), None))
+    return np.array(thread_map(replicate, range(REPLICATES)))
 
 
 def headroom(objective: Objective, first: Evaluation, slack: float) -> float:

@@ -13,13 +13,14 @@ from rician_opt.evidence.replication import headroom, loss_replicates, margin
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, Mask, frozen, gather
 from rician_opt.numerics.linalg import compose, hermitian_part, spectrum
-from rician_opt.numerics.streams import SOBOL_ENTRIES, Seed, substream
+from rician_opt.numerics.streams import SOBOL_ENTRIES, Seed, shared, substream
 from rician_opt.objectives.approximant import approximant
 from rician_opt.objectives.ergodic import REPLICATES, Estimate, ergodic_rate
 from rician_opt.objectives.needs import joint_law
 from rician_opt.objectives.sample_average import SampleAverageRate, default_samples
 from rician_opt.optimizers.registry import solve
 from rician_opt.problems.problem import Problem, check_problem
+from rician_opt.runtime.parallel import thread_map
 
 # In bits, and relative for rates below 1 bit.
 TOLERANCES = {"approximant": 1e-5, "true": 1e-3}
@@ -50,6 +51,7 @@ def verify(
     seed: Seed = 0,
     cross_check: bool = True,
     simulate: bool = True,
+    threads: int | None = None,
 ) -> Verification:
     """Check any matrix as a solution of `problem`.
 
@@ -58,7 +60,7 @@ def verify(
     1 bit, and by default 1e-5 for Ī and 1e-3 for I. `cross_check` and `simulate` switch the cvxpy
     program and the simulation beside Ī. An infeasible matrix fails, and the other checks then
     describe its semidefinite part, scaled to the power or down to the limits. The multipliers of
-    any limits are found from Q itself.
+    any limits are found from Q itself. A batch shares its draws, and runs on `threads` threads.
     """
     check_problem(problem)
     if objective is None:
@@ -72,11 +74,13 @@ def verify(
         tolerances[objective] = validation.number("tolerance", tolerance, positive=True)
     q = validation.matrix("covariance", covariance)
     shape = problem.batch_shape_with("covariance", q)
-    judge = _Judge(objective, tolerances, substream(seed), cross_check, simulate)
-    parts = [
-        judge.verify(problem.take(i, shape), gather(q, 2, shape, i))
-        for i in range(int(np.prod(shape)))
-    ]
+    stream = shared(seed) if shape else substream(seed)
+    judge = _Judge(objective, tolerances, stream, cross_check, simulate)
+
+    def one(i: int) -> Verification:
+        return judge.verify(problem.take(i, shape), gather(q, 2, shape, i))
+
+    parts = thread_map(one, range(int(np.prod(shape))), threads)
     return _stack(parts, shape) if shape else parts[0]
 
 

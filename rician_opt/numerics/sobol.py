@@ -46,7 +46,7 @@ class Scramble(NamedTuple):
 
     def normals(self, start: int, count: int) -> Array:
         """CN(0, 1) entries of shape (dimensions / 2, count), each from two coordinates."""
-        if core := backend.kernels():
+        if (core := backend.kernels()) and start % backend.MOST_LANES == 0:
             return core.normals(self.directions(start + count), self.shifts, start, count)
         from scipy.special import ndtri
 

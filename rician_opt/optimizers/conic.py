@@ -1,21 +1,18 @@
 """The log-det program through cvxpy: a reference that shares no waterfilling."""
 
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
 from rician_opt.errors import InputError, UnsupportedProblemError, unknown
-from rician_opt.feasible.base import FeasibleSet
 from rician_opt.numerics import validation
-from rician_opt.numerics.batches import Array
-from rician_opt.numerics.linalg import adjoint, compose, hermitian_part, spans, spectrum
 from rician_opt.objectives.approximant import Surrogate, approximant
 from rician_opt.objectives.base import Objective
 from rician_opt.objectives.needs import joint_law, kronecker_law
 from rician_opt.optimizers.base import Optimizer, Step
+from rician_opt.optimizers.conic_program import ConicSolution, solve_log_det
 from rician_opt.optimizers.line_search import best_on_segment
 from rician_opt.optimizers.result import Notice, Status
 from rician_opt.problems.problem import Problem
@@ -24,12 +21,6 @@ from rician_opt.problems.problem import Problem
 MAX_TX_ONCE, MAX_TX_REPEATED = 32, 16
 # Steps in a row that may fail to lower the gap before the solver's accuracy is blamed.
 PATIENCE = 6
-
-
-class ConicSolution(NamedTuple):
-    covariance: Array | None
-    status: str  # cvxpy's own word
-    repair: float  # how far Q had to move to be feasible, as a share of the power
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,57 +108,3 @@ class ConicLogDet(Optimizer):
                 f"{self.solver} returned a slightly infeasible Q; it was repaired by a change of "
                 f"less than {bound:.0e} of the power."
             )
-
-
-def solve_log_det(
-    gains: Array,
-    feasible: FeasibleSet,
-    weights: Sequence[float] = (1.0,),
-    solver: str = "SCS",
-    accuracy: float = 1e-9,
-) -> ConicSolution:
-    """argmax Σ weight_t log det(I + G_t Q G_t) over the feasible Q, where G_t² = gains[t]."""
-    import cvxpy as cp
-
-    # Q = P X P^H, where P makes no direction of X far tighter than another.
-    shapes = [block.basis @ block.round for block in feasible.blocks]
-    columns = spans([shape.shape[1] for shape in shapes])
-    whole = np.zeros((feasible.n_tx, n := columns[-1].stop), complex)
-    parts, constraints = [], []
-    for block, shape, own in zip(feasible.blocks, shapes, columns, strict=True):
-        whole[block.antennas, own] = shape
-        # cvxpy has no Hermitian variable of size one.
-        parts.append(x := cp.Variable(block.round.shape, hermitian=len(block.round) > 1))
-        matrices = block.constraints.times(block.round).matrices()
-        loads = [cp.real(cp.trace(x if block.exact else c @ x)) for c in matrices]
-        constraints += [x >> 0, *(load == 1 if block.exact else load <= 1 for load in loads)]
-    if n == 1:  # the best is the one point on the boundary
-        return ConicSolution(feasible.centre(), "optimal", 0.0)
-    rows = [[a if a is b else np.zeros((a.shape[0], b.shape[1])) for b in parts] for a in parts]
-    x = parts[0] if len(parts) == 1 else cp.bmat(rows)
-
-    terms, steepest = [], 1e-6 * sum(weights)
-    for weight, gain in zip(weights, gains, strict=True):
-        # S (I + G X G) S with S = (I + G²/n)^(-1/2) has the same maximiser, and is near the
-        # identity at any SNR.
-        values, modes = spectrum(hermitian_part(adjoint(whole) @ gain @ whole))
-        shrink = 1 / (1 + values / n)
-        base, root = compose(modes, shrink), compose(modes, np.sqrt(values * shrink))
-        terms.append(weight * cp.log_det(base + root @ x @ root))
-        steepest += weight * min(values[-1], 1)
-    # Dividing keeps the gradient near one where the SNR is low.
-    program = cp.Problem(cp.Maximize(sum(terms) / steepest), constraints)
-    options = {"eps_abs": accuracy, "eps_rel": accuracy} if solver == "SCS" else {}
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the status says the same, and is reported
-            program.solve(solver=solver, **options)
-    except cp.SolverError as error:
-        return ConicSolution(None, str(error).rstrip("."), 0.0)
-    if x.value is None or not np.isfinite(x.value).all():
-        return ConicSolution(None, program.status, 0.0)
-
-    values, vectors = spectrum(hermitian_part(x.value + 0j))
-    repaired = feasible.scaled(compose(whole @ vectors, values))
-    moved = np.linalg.norm(repaired - whole @ x.value @ adjoint(whole)) / feasible.power
-    return ConicSolution(repaired, program.status, float(moved))

@@ -26,7 +26,6 @@ from rician_opt.runtime.parallel import thread_map
 # Matrix entries in one chunk. The core returns after each, within some hundredths of a second.
 CHUNK_ENTRIES = 2**15
 SWEEP_ENTRIES = 2**22
-MOST_LANES = 8
 
 
 class _Chunk(NamedTuple):
@@ -81,7 +80,7 @@ def _parts(problem: Problem, compiled: bool) -> list[slice]:
     if 1 < count < size:
         count += count % 2  # so that threads finish together
     ends = np.linspace(0, size, count + 1)[:-1]
-    group = MOST_LANES if compiled else 1
+    group = backend.MOST_LANES if compiled else 1
     starts = sorted({int(end) // group * group for end in ends})
     return [slice(*pair) for pair in pairwise([*starts, size])]
 
