@@ -2,19 +2,20 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rician_opt.channels.gaussian import GaussianLaw
-from rician_opt.channels.sampling import Sampler, chunk_size
+from rician_opt.channels.sampling import Sampler, Separated, chunk_size
 from rician_opt.errors import InputError
-from rician_opt.numerics import kernels, validation
+from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, anywhere
 from rician_opt.numerics.hermitian import semidefinite
-from rician_opt.numerics.linalg import adjoint, factor, inner, trace
+from rician_opt.numerics.kernels import Colouring
+from rician_opt.numerics.linalg import adjoint, factor, inner, root_spectrum, trace
 from rician_opt.numerics.streams import Seed, gaussian_chunks, substream
 
 
@@ -77,7 +78,10 @@ class RicianChannel(GaussianLaw):
 
     @cached_property
     def _sampler(self) -> Sampler:
-        return KroneckerSampler(*self._colouring())
+        # As `_colouring`, from the same two eigendecompositions.
+        (rx, u), (tx, v) = root_spectrum(self.rx_corr), root_spectrum(self.tx_corr)
+        separated = Separated(Colouring(adjoint(u) @ self.mean @ v, np.outer(rx, tx)), v + 0j)
+        return KroneckerSampler(self.mean, u * rx + 0j, adjoint(v * tx + 0j), separated)
 
     def _scattered_power(self) -> Array:
         return trace(self.rx_corr) * trace(self.tx_corr)
@@ -110,26 +114,20 @@ class KroneckerSampler(Sampler):
     mean: Array
     left: Array
     right: Array
+    separated: Separated | None = None
 
     def noise(self, total: int, seed: np.random.SeedSequence, sobol: bool) -> Iterator[Array]:
         entries = self.mean.size
         return gaussian_chunks(entries, total, chunk_size(entries), seed, sobol)
 
     def colour(self, noise: Array) -> Array:
-        return self._through(kernels.colour, noise)
+        narrow = self.right.T @ noise.reshape(len(self.left), len(self.right), -1)
+        h = (self.left @ narrow.reshape(len(self.left), -1)).reshape(narrow.shape)
+        h += self.mean[..., None]
+        return h
 
     def precoded(self, precoder: Array) -> Callable[[Array], Array]:
-        return self._times(precoder).colour
-
-    def log_dets(self, precoder: Array) -> Callable[[Array], Array]:
-        return partial(self._times(precoder)._through, kernels.log_dets)
-
-    def _times(self, precoder: Array) -> "KroneckerSampler":
-        return KroneckerSampler(self.mean @ precoder, self.left, self.right @ precoder)
-
-    def _through(self, kernel: Callable[..., Array], noise: Array) -> Array:
-        x = noise.reshape(len(self.left), len(self.right), -1)
-        return kernel(x, self.right, self.left, self.mean)
+        return KroneckerSampler(self.mean @ precoder, self.left, self.right @ precoder).colour
 
 
 def checked_parts(

@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from rician_opt.numerics import kernels
 from rician_opt.numerics.batches import Array
+from rician_opt.numerics.kernels import Colouring
 from rician_opt.numerics.streams import substream
 
 # Complex entries in one chunk of samples: enough to hide NumPy's overhead, few enough for cache.
@@ -21,11 +22,24 @@ def chunk_size(entries: int) -> int:
     return 1 << max((CHUNK_ENTRIES // entries).bit_length() - 1, 0)
 
 
+class Separated(NamedTuple):
+    """A law whose entries are independent between two bases: H = U colour(X) V^H.
+
+    No rate depends on U, so it is left out. Colouring is then so cheap that it is done on the fly.
+    """
+
+    colouring: Colouring
+    tx_modes: Array  # V
+
+
 class Sampler(ABC):
     """The draws of a single law, in two steps: from a seed to noise, and from noise to H.
 
     Every law of a batch takes the same noise, so that it is made once for all of them.
     """
+
+    separated: Separated | None = None
+    """The same draws in that form, where the law has one. X is a chunk of noise, reshaped."""
 
     @abstractmethod
     def noise(self, total: int, seed: np.random.SeedSequence, sobol: bool) -> Iterator[Array]:
@@ -37,12 +51,7 @@ class Sampler(ABC):
 
     def precoded(self, precoder: Array) -> Callable[[Array], Array]:
         """`colour` for H F in place of H."""
-        return lambda noise: kernels.colour(self.colour(noise), precoder)
-
-    def log_dets(self, precoder: Array) -> Callable[[Array], Array]:
-        """From a chunk of noise to log det(I + H F F^H H^H) for each of its draws."""
-        colour = self.precoded(precoder)
-        return lambda noise: kernels.log_dets(colour(noise))
+        return lambda noise: precoder.T @ self.colour(noise)
 
     def count(self, wanted: int) -> int:
         """How many draws it gives when asked for so many."""

@@ -62,10 +62,10 @@ struct Outcome {
   Size unfinished;                // how many have a gap above the tolerance
 };
 
-// H = mean + left X right. Those that have no data are left out: `mean` and `left`, or all three.
+// H = mean + amplitudes ∘ X, for one law or a stack of them. With no data, H = X.
 struct Colouring {
-  Stack mean, left, right;
-  int columns;  // of H
+  Stack mean;
+  const double* amplitudes;
 };
 
 // Sobol points from `start` on: for each dimension, `bits` direction numbers and a shift.
@@ -80,9 +80,11 @@ struct Kernels {
                                   double roundoff);
   void (*solve)(const Problems&, const Budget&, Outcome&);
   void (*normals)(const Sequence&, double* noise);
-  void (*colour)(const Samples& x, const Colouring&, double* h);
-  void (*log_dets)(const Samples& x, const Colouring&, double* nats);
-  double (*gradient_sum)(const Samples& h, const Stack& precoder, double* total, double* each);
+  void (*log_dets)(const Samples& h, const Stack& precoder, double* nats);
+  void (*log_det_sums)(const Samples& noise, const Colouring&, const Stack& precoders, Size count,
+                       double* sums);
+  double (*gradient_sum)(const Samples& noise, const Colouring&, const Stack& precoder,
+                         double* total, double* each);
 };
 
 extern const Kernels generic;

@@ -10,6 +10,6 @@
 namespace {
 
 constexpr core::Kernels KERNELS = {
-    symmetrize_semidefinite, solve, normals, colour, log_dets, gradient_sum};
+    symmetrize_semidefinite, solve, normals, log_dets, log_det_sums, gradient_sum};
 
 }  // namespace

@@ -19,8 +19,8 @@ namespace {
 template <class Entry>
 using Array = py::array_t<Entry, py::array::c_style>;
 using Complexes = Array<std::complex<double>>;
-using Optional = std::optional<Complexes>;
 using Reals = Array<double>;
+using Colouring = std::tuple<Complexes, Reals>;
 using Released = py::gil_scoped_release;
 
 void require(bool shapes_match) {
@@ -53,15 +53,10 @@ core::Samples samples(const Complexes& a) {
   return {parts(a), int(a.shape(0)), int(a.shape(1)), a.shape(2)};
 }
 
-core::Colouring colouring(const core::Samples& x, const Optional& right, const Optional& left,
-                          const Optional& mean) {
-  require(left.has_value() == mean.has_value() && (right || !left));
-  const auto given = [](const Optional& a, int rows, int columns) {
-    return a ? stack(*a, rows, columns) : core::Stack{};
-  };
-  const int columns = right ? last_axis(*right) : x.columns;
-  return {given(mean, x.rows, columns), given(left, x.rows, x.rows),
-          given(right, x.columns, columns), columns};
+core::Colouring colouring(const core::Samples& noise, const Colouring& given, Size count) {
+  const auto& [mean, amplitudes] = given;
+  require(mean.size() == amplitudes.size());
+  return {stack(mean, noise.rows, noise.columns, count), amplitudes.data()};
 }
 
 bool symmetrize_semidefinite(const Kernels& kernels, Complexes a, double asymmetry,
@@ -115,39 +110,42 @@ Complexes normals(const Kernels& kernels, Array<std::uint32_t> directions,
   return noise;
 }
 
-Complexes colour(const Kernels& kernels, Complexes noise, Optional right, Optional left,
-                 Optional mean) {
-  const core::Samples x = samples(noise);
-  const core::Colouring how = colouring(x, right, left, mean);
-  Complexes h({Size{x.rows}, Size{how.columns}, x.count});
-  double* out = writable_parts(h);
-  Released released;
-  kernels.colour(x, how, out);
-  return h;
-}
-
-Reals log_dets(const Kernels& kernels, Complexes noise, Optional right, Optional left,
-               Optional mean) {
-  const core::Samples x = samples(noise);
-  const core::Colouring how = colouring(x, right, left, mean);
-  Reals nats(x.count);
+Reals log_dets(const Kernels& kernels, Complexes channels, std::optional<Complexes> precoder) {
+  const core::Samples h = samples(channels);
+  const core::Stack f =
+      precoder ? stack(*precoder, h.columns, last_axis(*precoder)) : core::Stack{};
+  Reals nats(h.count);
   double* out = nats.mutable_data();
   Released released;
-  kernels.log_dets(x, how, out);
+  kernels.log_dets(h, f, out);
   return nats;
 }
 
-py::tuple gradient_sum(const Kernels& kernels, Complexes channels, Complexes precoder,
-                       bool keep_each) {
-  const core::Samples h = samples(channels);
+Reals log_det_sums(const Kernels& kernels, Complexes noise, Complexes precoders, Colouring laws) {
+  require(precoders.ndim() == 3);
+  const core::Samples x = samples(noise);
+  const Size count = precoders.shape(0);
+  const core::Stack f = stack(precoders, x.columns, last_axis(precoders), count);
+  const core::Colouring how = colouring(x, laws, count);
+  Reals sums(count);
+  double* out = sums.mutable_data();
+  Released released;
+  kernels.log_det_sums(x, how, f, count, out);
+  return sums;
+}
+
+py::tuple gradient_sum(const Kernels& kernels, Complexes noise, Complexes precoder,
+                       std::optional<Colouring> law, bool keep_each) {
+  const core::Samples h = samples(noise);
   const core::Stack f = stack(precoder, h.columns, last_axis(precoder));
+  const core::Colouring how = law ? colouring(h, *law, 1) : core::Colouring{};
   const Size n = h.columns;
   Complexes total({n, n});
   Reals each({n * n, keep_each ? h.count : 0});
   double nats, *sum = writable_parts(total), *own = keep_each ? each.mutable_data() : nullptr;
   {
     Released released;
-    nats = kernels.gradient_sum(h, f, sum, own);
+    nats = kernels.gradient_sum(h, how, f, sum, own);
   }
   return py::make_tuple(nats, total, each);
 }
@@ -175,8 +173,8 @@ PYBIND11_MODULE(_core, module) {
            "roundoff"_a)
       .def("solve", solve, "problems"_a, "budget"_a, "found"_a.noconvert())
       .def("normals", normals)
-      .def("colour", colour)
       .def("log_dets", log_dets)
+      .def("log_det_sums", log_det_sums)
       .def("gradient_sum", gradient_sum);
   module.def("instruction_sets", instruction_sets);
   module.attr("source_digest") = SOURCE_DIGEST;

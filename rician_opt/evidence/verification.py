@@ -74,13 +74,20 @@ def verify(
         tolerances[objective] = validation.number("tolerance", tolerance, positive=True)
     q = validation.matrix("covariance", covariance)
     shape = problem.batch_shape_with("covariance", q)
-    stream = shared(seed) if shape else substream(seed)
-    judge = _Judge(objective, tolerances, stream, cross_check, simulate)
+    stream, positions = shared(seed) if shape else substream(seed), range(int(np.prod(shape)))
+    judge = _Judge(objective, tolerances, stream, cross_check)
+    singles = [problem.take(i, shape) for i in positions]
+    usable = [_usable(singles[i], gather(q, 2, shape, i)) for i in positions]
+    stacked = np.reshape(usable, shape + q.shape[-2:])
+    rates = ergodic_rate(problem, stacked, seed=stream, threads=threads) if simulate else None
 
     def one(i: int) -> Verification:
-        return judge.verify(problem.take(i, shape), gather(q, 2, shape, i))
+        rate = rates and Estimate(
+            *(float(np.ravel(a)[i]) for a in (rates.value, rates.stderr)), rates.samples
+        )
+        return judge.verify(singles[i], gather(q, 2, shape, i), usable[i], rate)
 
-    parts = thread_map(one, range(int(np.prod(shape))), threads)
+    parts = thread_map(one, positions, threads)
     return _stack(parts, shape) if shape else parts[0]
 
 
@@ -90,13 +97,13 @@ class _Judge:
     tolerances: dict[str, float]
     seed: np.random.SeedSequence
     cross_check: bool
-    simulate: bool
 
-    def verify(self, problem: Problem, given: Array) -> Verification:
+    def verify(
+        self, problem: Problem, given: Array, q: Array, simulated: Estimate | None
+    ) -> Verification:
+        """`q` is the given matrix made feasible, and `simulated` is its rate."""
         found = list(checks.feasibility(problem, given))
         broken = [check.name for check in found if not check.passed]
-        q = _usable(problem, given)
-        simulated = ergodic_rate(problem, q, seed=self.seed) if self.simulate else None
         if problem.whitened.measured:
             approximate, (loss, verdict) = np.nan, self._on_samples(problem, q, found)
         elif problem.whitened.joint:
@@ -150,7 +157,7 @@ class _Judge:
             found.append(check)
             also = f" Yet {verdict}" if optimal != check.passed else ""
             return float(at.value), float(check.residual), _true_verdict(check) + also
-        if not optimal and self.simulate and problem.n_rx * problem.n_tx <= SOBOL_ENTRIES:
+        if not optimal and simulated and problem.n_rx * problem.n_tx <= SOBOL_ENTRIES:
             check = self._true_loss(problem, q, at.value, rounds=2)
             if check.passed:
                 verdict += (

@@ -5,49 +5,64 @@ NumPy, LAPACK would spend most of its time on overhead there, so they are elimin
 time, with every sample in each array operation.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from rician_opt.compiled import backend
 from rician_opt.numerics.batches import Array
-from rician_opt.numerics.linalg import adjoint, log_det_1p, plus_identity
+from rician_opt.numerics.linalg import adjoint, log_det_1p, plus_identity, used_columns
 
 SMALL = 12
 
 
-def colour(x: Array, right: Array, left: Array | None = None, mean: Array | None = None) -> Array:
-    """mean + left X right for each sample X, or X right alone. `x` is (rows, columns, samples)."""
-    if core := backend.kernels(*x.shape[:2], *right.shape):
-        return core.colour(x, right, left, mean)
-    narrow = right.T @ x
-    if left is None or mean is None:
-        return narrow
-    h = (left @ narrow.reshape(len(left), -1)).reshape(narrow.shape)
-    h += mean[..., None]
+class Colouring(NamedTuple):
+    """H = mean + amplitudes ∘ X, entry by entry: one law, or a stack of them."""
+
+    mean: Array
+    amplitudes: Array
+
+
+def colour(noise: Array, law: Colouring | None) -> Array:
+    """H for each X in `noise`, which is (rows, columns, samples). With no law, H = X."""
+    if law is None:
+        return noise
+    h = law.amplitudes[..., None] * noise
+    h += law.mean[..., None]
     return h
 
 
-def log_dets(
-    x: Array, right: Array | None = None, left: Array | None = None, mean: Array | None = None
-) -> Array:
-    """log det(I + Z Z^H) in nats for each sample Z of `x`, coloured first if there is a `right`."""
-    if core := backend.kernels(*x.shape[:2]):
-        return core.log_dets(x, right, left, mean)
-    if right is not None:
-        return log_dets(colour(x, right, left, mean))
-    z = x.transpose(1, 0, 2) if x.shape[0] > x.shape[1] else x  # the smaller side is quicker
+def log_dets(h: Array, precoder: Array | None = None) -> Array:
+    """log det(I + Z Z^H) in nats for each sample, where Z is H F, or H with no precoder."""
+    if core := backend.kernels(*h.shape[:2]):
+        return core.log_dets(h, precoder)
+    if precoder is not None:
+        return log_dets(precoder.T @ h)
+    z = h.transpose(1, 0, 2) if h.shape[0] > h.shape[1] else h  # the smaller side is quicker
     if len(z) <= SMALL:
         return _eliminate(z)[0]
     stacked = _samples_first(z)
     return log_det_1p(stacked @ adjoint(stacked))
 
 
-def gradient_sum(h: Array, precoder: Array, keep_each: bool = False) -> tuple[float, Array, Array]:
+def log_det_sums(noise: Array, precoders: Array, laws: Colouring) -> Array:
+    """The sum of those over the same noise, for each precoder in a stack and its own law."""
+    if core := backend.kernels(*noise.shape[:2]):
+        return core.log_det_sums(noise, precoders, laws)
+    pairs = zip(map(Colouring, *laws), map(used_columns, precoders), strict=True)
+    return np.array([log_dets(colour(noise, law), f).sum() for law, f in pairs])
+
+
+def gradient_sum(
+    noise: Array, precoder: Array, law: Colouring | None = None, keep_each: bool = False
+) -> tuple[float, Array, Array]:
     """The sums over the samples of log det(I + H Q H^H), and of its gradient G, at Q = F F^H.
 
     With `keep_each`, the third array has Re G + Im G for each sample, flat, in its columns.
     """
-    if core := backend.kernels(*h.shape[:2]):
-        return core.gradient_sum(h, precoder, keep_each)
+    if core := backend.kernels(*noise.shape[:2]):
+        return core.gradient_sum(noise, precoder, law, keep_each)
+    h = colour(noise, law)
     values, white = whiten(precoder.T @ h, h)
     kept = white if keep_each else white[..., :0]
     re, im = kept.real, kept.imag

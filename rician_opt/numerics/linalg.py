@@ -57,9 +57,15 @@ def spectrum(a: Array) -> tuple[Array, Array]:
 
 def factor(a: Array) -> Array:
     """A square F with F F^H = A, strongest column first. Unlike Cholesky, A may be singular."""
+    amplitudes, modes = root_spectrum(a)
+    return np.ascontiguousarray(modes * amplitudes[..., None, :], complex)
+
+
+def root_spectrum(a: Array) -> tuple[Array, Array]:
+    """The falling square roots of the eigenvalues, exactly zero on the null space, and vectors."""
     values, vectors = spectrum(a)
-    values *= values > 4 * EPS * values[..., -1:]  # the null space gets columns of exact zeros
-    return np.ascontiguousarray((vectors * np.sqrt(values)[..., None, :])[..., ::-1], complex)
+    values *= values > 4 * EPS * values[..., -1:]
+    return np.sqrt(values[..., ::-1]), vectors[..., ::-1]
 
 
 def pivoted_factor(a: Array) -> Array:

@@ -44,6 +44,9 @@ class Scramble(NamedTuple):
         changes = np.column_stack([first, directions[:, np.bitwise_count(later ^ later - 1) - 1]])
         return (np.bitwise_xor.accumulate(changes, axis=1) + 0.5) * 0.5**BITS
 
+    def phasors(self, start: int, count: int) -> Array:
+        return np.exp(2j * np.pi * self.points(start, count))
+
     def normals(self, start: int, count: int) -> Array:
         """CN(0, 1) entries of shape (dimensions / 2, count), each from two coordinates."""
         if (core := backend.kernels()) and start % backend.MOST_LANES == 0:

@@ -15,8 +15,8 @@ Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 
 # Beyond this many entries, scrambling costs more time than the lower variance saves.
 SOBOL_ENTRIES = 256
-# The most complex entries (256 MiB) that a shared seed keeps. Beyond them it draws again.
-STORED_ENTRIES = 2**24
+# The most that a shared seed keeps. Beyond it, noise is drawn again.
+STORED_BYTES = 2**28
 
 
 class _Store:
@@ -24,14 +24,16 @@ class _Store:
 
     def __init__(self) -> None:
         self.chunks: dict[Hashable, list[Array]] = {}
-        self.room, self.lock = STORED_ENTRIES, threading.Lock()
+        self.room, self.lock = STORED_BYTES, threading.Lock()
 
-    def fetch(self, key: Hashable, entries: int, draw: Iterator[Array]) -> Iterator[Array]:
-        with self.lock:
-            if key not in self.chunks and entries <= self.room:
-                self.chunks[key] = list(map(read_only, draw))
-                self.room -= entries
-            return iter(self.chunks.get(key, draw))
+    def fetch(self, key: Hashable, entries: int, draw: Iterator[Array]) -> Iterable[Array]:
+        """What the lazy `draw` would give, which is at most so many complex entries."""
+        if key in self.chunks or 16 * entries > self.room:
+            return self.chunks.get(key, draw)
+        chunks = list(map(read_only, draw))
+        with self.lock:  # another thread may have drawn the same meanwhile
+            self.room -= 0 if key in self.chunks else sum(chunk.nbytes for chunk in chunks)
+            return self.chunks.setdefault(key, chunks)
 
 
 class _SharedSeed(np.random.SeedSequence):
@@ -72,64 +74,66 @@ def gaussian_chunks(
     entries: int, total: int, chunk: int, seed: np.random.SeedSequence, sobol: bool
 ) -> Iterator[Array]:
     """`total` vectors of CN(0, 1) entries, in arrays of shape (entries, at most `chunk`)."""
-    return _drawn(_gaussian, entries, total, chunk, seed, sobol and entries <= SOBOL_ENTRIES)
+    if sobol and entries <= SOBOL_ENTRIES:
+        return _on_sobol(Scramble.normals, 2 * entries, total, chunk, seed)
+    return _pseudo_random(_normals, entries, total, chunk, seed)
 
 
 def phasor_chunks(
     entries: int, total: int, chunk: int, seed: np.random.SeedSequence, sobol: bool
 ) -> Iterator[Array]:
     """The same with entries of magnitude 1 and uniform phase."""
-    return _drawn(_phasors, entries, total, chunk, seed, sobol and entries <= SOBOL_ENTRIES)
+    if sobol and entries <= SOBOL_ENTRIES:
+        return _on_sobol(Scramble.phasors, entries, total, chunk, seed)
+    return _pseudo_random(_phasors, entries, total, chunk, seed)
 
 
-def _drawn(
-    source: Callable[..., Iterator[Array]],
+def _normals(rng: np.random.Generator, entries: int, size: int) -> Array:
+    parts = rng.standard_normal((entries, 2 * size))
+    return np.multiply(parts, np.sqrt(0.5), out=parts).view(complex)
+
+
+def _phasors(rng: np.random.Generator, entries: int, size: int) -> Array:
+    return np.exp(2j * np.pi * rng.random((size, entries)).T)
+
+
+def _pseudo_random(
+    make: Callable[[np.random.Generator, int, int], Array],
     entries: int,
     total: int,
     chunk: int,
     seed: np.random.SeedSequence,
-    sobol: bool,
 ) -> Iterator[Array]:
-    draw = source(entries, chunk_sizes(total, chunk), seed, sobol)
-    if store := _store_of(seed):
-        key = (source, entries, total, chunk, seed.spawn_key, sobol)
-        return store.fetch(key, entries * total, draw)
-    return draw
-
-
-def _gaussian(
-    entries: int, sizes: Iterable[int], seed: np.random.SeedSequence, sobol: bool
-) -> Iterator[Array]:
-    if sobol:
-        yield from _along(_scramble(2 * entries, seed).normals, sizes)
-        return
     rng = generator(seed)
-    for size in sizes:
-        parts = rng.standard_normal((entries, 2 * size))
-        yield np.multiply(parts, np.sqrt(0.5), out=parts).view(complex)
+    draw = (make(rng, entries, size) for size in chunk_sizes(total, chunk))
+    return iter(_once(seed, (make, entries, total, chunk), entries * total, draw))
 
 
-def _phasors(
-    entries: int, sizes: Iterable[int], seed: np.random.SeedSequence, sobol: bool
+def _on_sobol(
+    make: Callable[[Scramble, int, int], Array],
+    dimensions: int,
+    total: int,
+    chunk: int,
+    seed: np.random.SeedSequence,
 ) -> Iterator[Array]:
-    if sobol:
-        turns = _along(_scramble(entries, seed).points, sizes)
-    else:
-        rng = generator(seed)
-        turns = (rng.random((size, entries)).T for size in sizes)
-    for each in turns:
-        yield np.exp(2j * np.pi * each)
+    """Each chunk is stored on its own, since a longer run of points begins with a shorter one."""
+    scramble: Scramble | None = None
+
+    def draw(start: int, size: int) -> Iterator[Array]:
+        nonlocal scramble
+        scramble = scramble or Scramble.of(dimensions, generator(seed, 0))
+        yield make(scramble, start, size)
+
+    for start in range(0, total, chunk):
+        span = (start, size := min(chunk, total - start))
+        yield from _once(seed, (make, dimensions, span), size * dimensions, draw(*span))
 
 
-def _scramble(dimensions: int, seed: np.random.SeedSequence) -> Scramble:
-    return Scramble.of(dimensions, generator(seed, 0))
-
-
-def _along(sequence: Callable[[int, int], Array], sizes: Iterable[int]) -> Iterator[Array]:
-    start = 0
-    for size in sizes:
-        yield sequence(start, size)
-        start += size
+def _once(
+    seed: np.random.SeedSequence, key: Hashable, entries: int, draw: Iterator[Array]
+) -> Iterable[Array]:
+    store = _store_of(seed)
+    return store.fetch((seed.spawn_key, key), entries, draw) if store else draw
 
 
 def generator(seed: np.random.SeedSequence, *path: int) -> np.random.Generator:

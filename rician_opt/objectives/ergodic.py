@@ -1,16 +1,18 @@
 """The true ergodic rate I(Q) by simulation, with a standard error from independent replicates."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rician_opt.channels import Channel, SampledChannel
+from rician_opt.channels.sampling import Sampler, chunk_size
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, frozen, gather
-from rician_opt.numerics.kernels import log_dets
-from rician_opt.numerics.linalg import LN2, factor, used_columns
+from rician_opt.numerics.kernels import Colouring, log_det_sums, log_dets
+from rician_opt.numerics.linalg import LN2, adjoint, factor, used_columns
 from rician_opt.numerics.streams import Seed, substream
 from rician_opt.objectives.sample_average import default_samples, term_masks
 from rician_opt.problems.problem import Problem, check_problem
@@ -18,6 +20,8 @@ from rician_opt.runtime.parallel import checkpoint, thread_map
 
 # Sobol points within one scramble are not independent, so the error comes from this many.
 REPLICATES = 32
+# Entries of H, over all its laws and draws, in one call of a kernel: some hundredths of a second.
+GROUP_ENTRIES = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,14 +131,31 @@ def _simulated(
 ) -> Array:
     samplers = [channel.take(i).sampler() for i in range(math.prod(channel.batch_shape))]
     owners = np.broadcast_to(np.arange(len(samplers)).reshape(channel.batch_shape), shape).flat
-    rates = [samplers[i].log_dets(f) for i, f in zip(owners, precoders, strict=True)]
+    pairs = [(samplers[i], f) for i, f in zip(owners, precoders, strict=True)]
+    entries = channel.n_rx * channel.n_tx
+    size = max(GROUP_ENTRIES // (entries * min(samples, chunk_size(entries))), 1)
+    groups = {start: _sums(pairs[start : start + size]) for start in range(0, len(pairs), size)}
 
     def replicate(number: int) -> Array:
-        totals = np.zeros(len(rates))
+        totals = np.zeros(len(pairs))
         for noise in samplers[0].noise(samples, substream(seed, number), sobol=True):
-            for i, nats in enumerate(rates):
+            for start, sums in groups.items():
                 checkpoint()
-                totals[i] += nats(noise).sum()
+                totals[start : start + size] += sums(noise)
         return totals / samples
 
     return np.array(thread_map(replicate, range(REPLICATES), threads)).T
+
+
+def _sums(pairs: list[tuple[Sampler, Array]]) -> Callable[[Array], Array]:
+    """From a chunk of noise to the sum of log det(I + H F F^H H^H) for each law and precoder."""
+    forms = [form for sampler, _ in pairs if (form := sampler.separated)]
+    if len(forms) < len(pairs):
+        colourings = [sampler.precoded(f) for sampler, f in pairs]
+        return lambda noise: np.array([log_dets(colour(noise)).sum() for colour in colourings])
+    laws = Colouring(*map(np.array, zip(*(form.colouring for form in forms), strict=True)))
+    shape, streams = laws.mean.shape[1:], max(f.shape[1] for _, f in pairs)
+    precoders = np.zeros((len(pairs), shape[1], streams), complex)
+    for padded, form, (_, f) in zip(precoders, forms, pairs, strict=True):
+        padded[:, : f.shape[1]] = adjoint(form.tx_modes) @ f
+    return lambda noise: log_det_sums(noise.reshape(*shape, -1), precoders, laws)

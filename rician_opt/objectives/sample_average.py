@@ -7,7 +7,7 @@ import numpy as np
 
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
-from rician_opt.numerics.kernels import gradient_sum, gram, whiten
+from rician_opt.numerics.kernels import colour, gradient_sum, gram, whiten
 from rician_opt.numerics.linalg import (
     EPS,
     LN2,
@@ -15,7 +15,9 @@ from rician_opt.numerics.linalg import (
     block_diagonal,
     compose,
     factor,
+    from_coordinates,
     hermitian_part,
+    to_coordinates,
     used_columns,
 )
 from rician_opt.numerics.streams import Seed, substream
@@ -35,8 +37,8 @@ def default_samples(problem: Problem) -> int:
 
 def term_masks(problem: Problem) -> tuple[Array, Array]:
     """Each term's weight, and a matrix of ones and zeros that keeps its users' part of Q."""
-    owners = np.repeat(np.arange(len(problem.channels)), [law.n_tx for law in problem.channels])
-    heard = np.array([np.isin(owners, term.users) for term in problem.terms])
+    sizes, users = [law.n_tx for law in problem.channels], range(len(problem.channels))
+    heard = np.repeat([[user in term.users for user in users] for term in problem.terms], sizes, 1)
     return np.array(problem.term_weights), heard[:, :, None] & heard[:, None, :]
 
 
@@ -59,6 +61,10 @@ class SampleAverageRate(Objective):
         self.samples = self._sampler.count(validation.count("samples", samples))
         self._weights, self._masks = term_masks(problem)
         self._seed, self._sobol = substream(seed, "training"), sobol
+        # Only H^H H matters, so a tall H gives way to the square factor of its QR decomposition.
+        self._is_tall = problem.n_rx > 1.5 * problem.n_tx
+        separated = None if self._is_tall else self._sampler.separated
+        self._colouring, self._modes = separated or (None, None)
         entries = self.samples * min(problem.n_rx, problem.n_tx) * problem.n_tx
         self._kept = list(self._draw()) if entries <= KEPT_ENTRIES else None
 
@@ -71,8 +77,11 @@ class SampleAverageRate(Objective):
         Y has shape (rows, n_tx, samples), and that sample's gradient is Y^H Y / noise_variance.
         Each chunk of samples comes once for each of the problem's `terms`, in turn and unweighted.
         """
-        for t, h, precoder in self._chunks(covariance):
-            yield whiten(precoder.T @ h, h * self._masks[t].diagonal()[:, None])
+        for t, noise, precoder in self._chunks(covariance):
+            h = colour(noise, self._colouring)
+            values, white = whiten(precoder.T @ h, h)
+            white = white if self._modes is None else self._modes.conj() @ white
+            yield values, white * self._masks[t].diagonal()[:, None]
 
     def summarize(self, covariance: Array, terms: Iterable[tuple[Array, Array]]) -> Evaluation:
         """The evaluation that `terms(covariance)` adds up to."""
@@ -83,29 +92,32 @@ class SampleAverageRate(Objective):
         return self._evaluation(covariance, nats, totals)
 
     def _pass(self, covariance: Array, moments: Array | None) -> Evaluation:
-        """The evaluation. Each term's Σ g g^T is added to any `moments`, with g = Re G + Im G."""
+        """The evaluation. Each term's Σ g g^T, in the basis of `_modes`, adds to any `moments`."""
         nats, totals = 0.0, np.zeros(self._masks.shape, complex)
-        for t, h, precoder in self._chunks(covariance):
-            own, total, each = gradient_sum(h, precoder, moments is not None)
+        for t, noise, precoder in self._chunks(covariance):
+            own, total, each = gradient_sum(noise, precoder, self._colouring, moments is not None)
             nats += self._weights[t] * own
             totals[t] += total
             if moments is not None:
                 moments[t] += each @ each.T
+        if self._modes is not None:
+            totals = self._modes @ totals @ adjoint(self._modes)
         return self._evaluation(covariance, nats, totals * self._masks)
 
     def _chunks(self, covariance: Array) -> Iterator[tuple[int, Array, Array]]:
-        """Each chunk of samples, with each term's number and precoder."""
-        silenced = self._masks * covariance / self.problem.noise_variance
-        precoders = [used_columns(f) for f in factor(silenced)]
-        for h in self._kept or self._draw():
+        """Each chunk of samples, with each term's number and its precoder in their basis."""
+        roots = factor(self._masks * covariance / self.problem.noise_variance)
+        roots = roots if self._modes is None else adjoint(self._modes) @ roots
+        precoders = list(map(used_columns, roots))
+        for noise in self._kept or self._draw():
             checkpoint()
             for t, precoder in enumerate(precoders):
-                yield t, h, precoder
+                yield t, noise, precoder
 
     def _evaluation(self, covariance: Array, nats: float, totals: Array) -> Evaluation:
         problem, weights = self.problem, self._weights
         slopes = hermitian_part(totals) / (self.samples * LN2 * problem.noise_variance)
-        gradient, gain = np.tensordot(weights, slopes, 1), None
+        gradient, gain = (weights[:, None, None] * slopes).sum(axis=0), None
         if not (feasible := problem.feasible).total:
             gradient = block_diagonal([gradient[b.antennas, b.antennas] for b in feasible.blocks])
             gain = _equivalent_gains(LN2 * slopes, covariance)
@@ -117,11 +129,11 @@ class SampleAverageRate(Objective):
         )
 
     def _draw(self) -> Iterator[Array]:
-        chunks = self._sampler.chunks(self.samples, self._seed, self._sobol)
-        if self.problem.n_rx <= 1.5 * self.problem.n_tx:
-            return chunks
-        # Only H^H H matters, so a tall H gives way to the square factor of its QR decomposition.
-        return (_square_factor(h) for h in chunks)
+        noise = self._sampler.noise(self.samples, self._seed, self._sobol)
+        if self._colouring:
+            return (x.reshape(self.problem.n_rx, self.problem.n_tx, -1) for x in noise)
+        chunks = map(self._sampler.colour, noise)
+        return map(_square_factor, chunks) if self._is_tall else chunks
 
 
 def with_moment(objective: SampleAverageRate, covariance: Array) -> tuple[Evaluation, Array]:
@@ -132,6 +144,10 @@ def with_moment(objective: SampleAverageRate, covariance: Array) -> tuple[Evalua
     heard = objective._masks.reshape(len(objective._masks), -1)
     moments = np.zeros((*heard.shape, heard.shape[1]))
     at = objective._pass(covariance, moments)
+    if (modes := objective._modes) is not None:
+        units = from_coordinates(np.eye(modes.size).reshape(-1, *modes.shape))
+        turn = to_coordinates(modes @ units @ adjoint(modes))
+        moments = turn.T @ moments @ turn
     return at, np.tensordot(objective._weights, moments * heard[:, None] * heard[..., None], 1)
 
 

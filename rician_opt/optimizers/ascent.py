@@ -142,4 +142,5 @@ def _mixed_step(guide: _Projected | _Waterfilled, past: Sequence[Evaluation]) ->
 
 def _natural_length(at: Evaluation) -> float:
     """The inverse curvature that a deterministic channel with this gradient would have."""
-    return 1 / (LN2 * np.linalg.eigvalsh(at.gradient)[-1] ** 2)
+    assert at.multipliers is not None  # under a total power, the gradient's largest eigenvalue
+    return 1 / (LN2 * at.multipliers[0] ** 2)
