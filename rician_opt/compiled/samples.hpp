@@ -48,8 +48,8 @@ class Draws {
         x = {mean[i].real + amplitudes[i] * x.real, mean[i].imag + amplitudes[i] * x.imag};
       h[i] = x;
       // Each entry has a row of its own, and the processor follows only so many rows unaided.
-      for (int ahead = 0; left >= 2 * LANES && ahead < 2 * LANES; ahead += 8)
-        __builtin_prefetch(from + 2 * LANES + ahead);
+      for (int ahead = 0; left >= 5 * LANES && ahead < 2 * LANES; ahead += 8)
+        __builtin_prefetch(from + 8 * LANES + ahead, 0, 2);
     }
     for (int i = 0; left < LANES && i < h.size(); ++i)
       for (Size lane = left; lane < LANES; ++lane) h[i].real[lane] = h[i].imag[lane] = 0;

@@ -81,10 +81,11 @@ def verify(
     stacked = np.reshape(usable, shape + q.shape[-2:])
     rates = ergodic_rate(problem, stacked, seed=stream, threads=threads) if simulate else None
 
+    def own(figures: Batched, i: int) -> float:
+        return float(gather(figures, 0, shape, i))
+
     def one(i: int) -> Verification:
-        rate = rates and Estimate(
-            *(float(np.ravel(a)[i]) for a in (rates.value, rates.stderr)), rates.samples
-        )
+        rate = rates and replace(rates, value=own(rates.value, i), stderr=own(rates.stderr, i))
         return judge.verify(singles[i], gather(q, 2, shape, i), usable[i], rate)
 
     parts = thread_map(one, positions, threads)

@@ -15,6 +15,9 @@ Mask: TypeAlias = bool | np.bool_ | Array
 Index: TypeAlias = int | Array
 
 
+_NUMPY = (np.ndarray, np.generic)
+
+
 def choose(condition: Mask, a: Batched, b: Batched) -> Array:
     """`np.where`, without its overhead on a single problem."""
     if isinstance(condition, np.ndarray):
@@ -38,7 +41,7 @@ def gather(a: Batched, core: int, batch_shape: tuple[int, ...], index: Index | s
 
     An array that the whole batch shares stays shared, and a slice is a view where it can be.
     """
-    shape = np.shape(a)
+    shape = getattr(a, "shape", ())
     if len(shape) == core:
         return cast(Array, a)
     full = np.broadcast_to(a, batch_shape + (last := shape[len(shape) - core :]))
@@ -56,6 +59,6 @@ def read_only(a: Array) -> Array:
 
 def frozen(a: Batched) -> Batched:
     """An array made read-only, or the Python scalar that a 0-d value holds."""
-    if isinstance(a, (np.ndarray, np.generic)):
+    if isinstance(a, _NUMPY):
         return read_only(a) if a.ndim else a.item()
     return a

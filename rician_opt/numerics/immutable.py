@@ -11,7 +11,9 @@ class Immutable:
     """Attributes are set once, by `_set`, and arrays among them become read-only."""
 
     def _set(self, **fields: Any) -> Self:
-        self.__dict__.update({name: frozen(value) for name, value in fields.items()})
+        own = self.__dict__
+        for name, value in fields.items():
+            own[name] = frozen(value)
         return self
 
     def _with(self, **fields: Any) -> Self:

@@ -63,6 +63,8 @@ def number(name: str, value: ArrayLike, *, positive: bool = False) -> float:
 
 
 def count(name: str, value: object, *, least: int = 1) -> int:
+    if type(value) is int and value >= least:  # far quicker than asking `numbers`
+        return value
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, found {value!r}")
     return int(value)

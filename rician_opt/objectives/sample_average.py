@@ -1,12 +1,12 @@
 """The average of log2 det(I + H Q H^H / noise_variance) over a fixed set of samples."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import cycle
 
 import numpy as np
 
 from rician_opt.numerics import validation
-from rician_opt.numerics.batches import Array
+from rician_opt.numerics.batches import Array, Batched
 from rician_opt.numerics.kernels import colour, gradient_sum, gram, whiten
 from rician_opt.numerics.linalg import (
     EPS,
@@ -64,12 +64,13 @@ class SampleAverageRate(Objective):
         # Only H^H H matters, so a tall H gives way to the square factor of its QR decomposition.
         self._is_tall = problem.n_rx > 1.5 * problem.n_tx
         separated = None if self._is_tall else self._sampler.separated
-        self._colouring, self._modes = separated or (None, None)
+        self._colouring = separated.colouring if separated else None
+        self._modes = separated.tx_modes if separated else None  # the basis that the samples are in
         entries = self.samples * min(problem.n_rx, problem.n_tx) * problem.n_tx
         self._kept = list(self._draw()) if entries <= KEPT_ENTRIES else None
 
     def evaluate(self, covariance: Array) -> Evaluation:
-        return self._pass(covariance, None)
+        return self._evaluation(covariance, *self._sums(self._roots(covariance)))
 
     def terms(self, covariance: Array) -> Iterator[tuple[Array, Array]]:
         """Chunks of log det(I + H Q H^H / noise_variance) in nats, and of a matrix Y per sample.
@@ -77,7 +78,7 @@ class SampleAverageRate(Objective):
         Y has shape (rows, n_tx, samples), and that sample's gradient is Y^H Y / noise_variance.
         Each chunk of samples comes once for each of the problem's `terms`, in turn and unweighted.
         """
-        for t, noise, precoder in self._chunks(covariance):
+        for t, noise, precoder in self._chunks(self._roots(covariance)):
             h = colour(noise, self._colouring)
             values, white = whiten(precoder.T @ h, h)
             white = white if self._modes is None else self._modes.conj() @ white
@@ -91,10 +92,23 @@ class SampleAverageRate(Objective):
             totals[t] += gram(white)
         return self._evaluation(covariance, nats, totals)
 
-    def _pass(self, covariance: Array, moments: Array | None) -> Evaluation:
-        """The evaluation. Each term's Σ g g^T, in the basis of `_modes`, adds to any `moments`."""
+    def _roots(self, covariance: Array) -> Array:
+        """For each term, a factor of its Q / noise_variance in the samples' basis."""
+        roots = factor(self._masks * covariance[..., None, :, :] / self.problem.noise_variance)
+        return roots if self._modes is None else adjoint(self._modes) @ roots
+
+    def _chunks(self, roots: Array) -> Iterator[tuple[int, Array, Array]]:
+        """Each chunk of samples, with each term's number and precoder."""
+        precoders = list(map(used_columns, roots))
+        for noise in self._kept or self._draw():
+            checkpoint()
+            for t, precoder in enumerate(precoders):
+                yield t, noise, precoder
+
+    def _sums(self, roots: Array, moments: Array | None = None) -> tuple[float, Array]:
+        """The weighted nats, and each term's Σ G. Its Σ g g^T adds to any `moments`."""
         nats, totals = 0.0, np.zeros(self._masks.shape, complex)
-        for t, noise, precoder in self._chunks(covariance):
+        for t, noise, precoder in self._chunks(roots):
             own, total, each = gradient_sum(noise, precoder, self._colouring, moments is not None)
             nats += self._weights[t] * own
             totals[t] += total
@@ -102,22 +116,12 @@ class SampleAverageRate(Objective):
                 moments[t] += each @ each.T
         if self._modes is not None:
             totals = self._modes @ totals @ adjoint(self._modes)
-        return self._evaluation(covariance, nats, totals * self._masks)
+        return nats, totals * self._masks
 
-    def _chunks(self, covariance: Array) -> Iterator[tuple[int, Array, Array]]:
-        """Each chunk of samples, with each term's number and its precoder in their basis."""
-        roots = factor(self._masks * covariance / self.problem.noise_variance)
-        roots = roots if self._modes is None else adjoint(self._modes) @ roots
-        precoders = list(map(used_columns, roots))
-        for noise in self._kept or self._draw():
-            checkpoint()
-            for t, precoder in enumerate(precoders):
-                yield t, noise, precoder
-
-    def _evaluation(self, covariance: Array, nats: float, totals: Array) -> Evaluation:
+    def _evaluation(self, covariance: Array, nats: Batched, totals: Array) -> Evaluation:
         problem, weights = self.problem, self._weights
         slopes = hermitian_part(totals) / (self.samples * LN2 * problem.noise_variance)
-        gradient, gain = (weights[:, None, None] * slopes).sum(axis=0), None
+        gradient, gain = (weights[:, None, None] * slopes).sum(axis=-3), None
         if not (feasible := problem.feasible).total:
             gradient = block_diagonal([gradient[b.antennas, b.antennas] for b in feasible.blocks])
             gain = _equivalent_gains(LN2 * slopes, covariance)
@@ -136,6 +140,14 @@ class SampleAverageRate(Objective):
         return map(_square_factor, chunks) if self._is_tall else chunks
 
 
+def evaluate_each(objectives: Sequence[SampleAverageRate], covariances: Array) -> Evaluation:
+    """One batched evaluation, of averages that differ only in their seeds, under a total power."""
+    lead = objectives[0]
+    pairs = zip(objectives, lead._roots(covariances), strict=True)
+    nats, totals = zip(*(objective._sums(roots) for objective, roots in pairs), strict=True)
+    return lead._evaluation(covariances, np.array(nats), np.array(totals))
+
+
 def with_moment(objective: SampleAverageRate, covariance: Array) -> tuple[Evaluation, Array]:
     """The evaluation and, from the same pass, what a Hessian needs: the weighted sum of g g^T.
 
@@ -143,7 +155,7 @@ def with_moment(objective: SampleAverageRate, covariance: Array) -> tuple[Evalua
     """
     heard = objective._masks.reshape(len(objective._masks), -1)
     moments = np.zeros((*heard.shape, heard.shape[1]))
-    at = objective._pass(covariance, moments)
+    at = objective._evaluation(covariance, *objective._sums(objective._roots(covariance), moments))
     if (modes := objective._modes) is not None:
         units = from_coordinates(np.eye(modes.size).reshape(-1, *modes.shape))
         turn = to_coordinates(modes @ units @ adjoint(modes))

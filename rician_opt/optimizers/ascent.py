@@ -67,11 +67,11 @@ class _Projected:
     mixed_steps = 4
 
     def __init__(self, problem: Problem, start: Evaluation) -> None:
-        self.feasible, self.length = problem.feasible, _natural_length(start)
+        self.feasible, self.length = problem.feasible, natural_length(start.gradient)
 
     def targets(self, past: Sequence[Evaluation]) -> tuple[Array, Array]:
         """What each iterate aims at, in a form that can be mixed, and the Q that it stands for."""
-        length = _natural_length(past[-1])
+        length = natural_length(past[-1].gradient)
         aims = np.array([each.covariance + length * each.gradient for each in past])
         return aims, self.land(aims)
 
@@ -83,7 +83,10 @@ class _Projected:
 
     def learn(self, direction: Array, before: Evaluation, after: Evaluation) -> None:
         """The length of Barzilai and Borwein, for when mixing gives no ascent."""
-        bend, natural = inner(direction, before.gradient - after.gradient), _natural_length(after)
+        bend, natural = (
+            inner(direction, before.gradient - after.gradient),
+            natural_length(after.gradient),
+        )
         length = float(inner(direction, direction) / bend) if bend > 0 else 10 * self.length
         self.length = np.clip(length, 1e-6 * natural, 1e6 * natural)
 
@@ -140,7 +143,6 @@ def _mixed_step(guide: _Projected | _Waterfilled, past: Sequence[Evaluation]) ->
     return direction if inner(at.gradient, direction) > 0 else None
 
 
-def _natural_length(at: Evaluation) -> float:
+def natural_length(gradient: Array) -> Array:
     """The inverse curvature that a deterministic channel with this gradient would have."""
-    assert at.multipliers is not None  # under a total power, the gradient's largest eigenvalue
-    return 1 / (LN2 * at.multipliers[0] ** 2)
+    return 1 / (LN2 * np.linalg.eigvalsh(gradient)[..., -1] ** 2)
