@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from rician_opt.channels.gaussian import GaussianLaw
 from rician_opt.channels.sampling import Sampler, Separated, chunk_size
+from rician_opt.compiled import backend
 from rician_opt.errors import InputError
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, anywhere
-from rician_opt.numerics.hermitian import semidefinite
+from rician_opt.numerics.hermitian import ASYMMETRY_TOLERANCE, ROUNDOFF, semidefinite
 from rician_opt.numerics.kernels import Colouring
 from rician_opt.numerics.linalg import adjoint, factor, inner, root_spectrum, trace
 from rician_opt.numerics.streams import Seed, gaussian_chunks, substream
@@ -41,18 +42,18 @@ class RicianChannel(GaussianLaw):
         n_rx: int | None = None,
         n_tx: int | None = None,
     ) -> None:
-        m, r, t = checked_parts(mean, rx_corr, tx_corr, n_rx, n_tx)
+        plain = n_rx is None and n_tx is None and _copied_by_core(mean, rx_corr, tx_corr)
+        m, r, t, power = plain or _checked(mean, rx_corr, tx_corr, n_rx, n_tx)
         n_rx, n_tx = m.shape[-2:]
-        shapes = {"mean": m.shape[:-2], "rx_corr": r.shape[:-2], "tx_corr": t.shape[:-2]}
-        batch_shape = validation.broadcast(shapes)
-        power = inner(m, m) + trace(r) * trace(t)
-        if anywhere(power == 0):
-            raise InputError(
-                f"{validation.label('the channel', validation.first(power == 0))} is all zero: "
-                "mean is zero, and so is rx_corr or tx_corr. It carries nothing"
-            )
-        self._set(mean=m, rx_corr=r, tx_corr=t, n_rx=n_rx, n_tx=n_tx, batch_shape=batch_shape)
-        self._set(entry_power=power / (n_rx * n_tx))
+        self._set(
+            mean=m,
+            rx_corr=r,
+            tx_corr=t,
+            entry_power=power,
+            n_rx=n_rx,
+            n_tx=n_tx,
+            batch_shape=power.shape,
+        )
 
     @property
     def kronecker(self) -> "RicianChannel":
@@ -128,6 +129,38 @@ class KroneckerSampler(Sampler):
 
     def precoded(self, precoder: Array) -> Callable[[Array], Array]:
         return KroneckerSampler(self.mean @ precoder, self.left, self.right @ precoder).colour
+
+
+def _copied_by_core(m: object, r: object, t: object) -> tuple[Array, Array, Array, Array] | None:
+    """`_checked` in one pass, for three plain arrays of one batch that need no remark."""
+    if not (type(m) is np.ndarray and type(r) is np.ndarray and type(t) is np.ndarray):
+        return None
+    if m.ndim < 2 or not m.size or {m.dtype.char, r.dtype.char, t.dtype.char} - set("fdFD"):
+        return None
+    *batch, n_rx, n_tx = m.shape
+    core = backend.kernels(n_rx, n_tx)
+    if not core or (r.shape, t.shape) != ((*batch, n_rx, n_rx), (*batch, n_tx, n_tx)):
+        return None
+    return core.copy_laws(m, r, t, ASYMMETRY_TOLERANCE, ROUNDOFF, validation.MAX_ENTRY)
+
+
+def _checked(
+    mean: ArrayLike | None,
+    rx_corr: ArrayLike | None,
+    tx_corr: ArrayLike | None,
+    n_rx: int | None,
+    n_tx: int | None,
+) -> tuple[Array, Array, Array, Array]:
+    """Fresh copies of the three, and the mean entry power of each law in the batch."""
+    m, r, t = checked_parts(mean, rx_corr, tx_corr, n_rx, n_tx)
+    validation.broadcast({"mean": m.shape[:-2], "rx_corr": r.shape[:-2], "tx_corr": t.shape[:-2]})
+    energy = inner(m, m) + trace(r) * trace(t)
+    if anywhere(energy == 0):
+        raise InputError(
+            f"{validation.label('the channel', validation.first(energy == 0))} is all zero: "
+            "mean is zero, and so is rx_corr or tx_corr. It carries nothing"
+        )
+    return m, r, t, energy / (m.shape[-2] * m.shape[-1])
 
 
 def checked_parts(

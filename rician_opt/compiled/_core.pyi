@@ -8,7 +8,16 @@ _Colouring: TypeAlias = tuple[_Array, _Array]  # mean, amplitudes
 source_digest: int
 
 class Kernels:
-    def symmetrize_semidefinite(self, a: _Array, asymmetry: float, roundoff: float, /) -> bool: ...
+    def copy_laws(
+        self,
+        mean: _Array,
+        rx_corr: _Array,
+        tx_corr: _Array,
+        asymmetry: float,
+        roundoff: float,
+        max_entry: float,
+        /,
+    ) -> tuple[_Array, _Array, _Array, _Array] | None: ...
     def solve(
         self,
         problems: tuple[_Array, ...],  # mean, rx_corr, tx_corr, snr, power

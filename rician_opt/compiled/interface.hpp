@@ -40,9 +40,20 @@ struct Samples {
   Size count;
 };
 
-struct Problems {
+struct Laws {
   Size count;
   Stack mean, rx_corr, tx_corr;
+};
+
+struct Tolerances {
+  double asymmetry, roundoff, max_entry;
+};
+
+struct Copies {
+  double *mean, *rx_corr, *tx_corr, *entry_power;
+};
+
+struct Problems : Laws {
   Numbers snr, power;
 };
 
@@ -76,8 +87,7 @@ struct Sequence {
 };
 
 struct Kernels {
-  bool (*symmetrize_semidefinite)(double* matrices, int n, Size count, double asymmetry,
-                                  double roundoff);
+  bool (*copy_laws)(const Laws&, const Tolerances&, const Copies&);
   void (*solve)(const Problems&, const Budget&, Outcome&);
   void (*normals)(const Sequence&, double* noise);
   void (*log_dets)(const Samples& h, const Stack& precoder, double* nats);

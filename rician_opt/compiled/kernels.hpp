@@ -3,13 +3,12 @@
 #pragma once
 
 #include "draws.hpp"
-#include "hermitian.hpp"
 #include "samples.hpp"
 #include "search.hpp"
+#include "validation.hpp"
 
 namespace {
 
-constexpr core::Kernels KERNELS = {
-    symmetrize_semidefinite, solve, normals, log_dets, log_det_sums, gradient_sum};
+constexpr core::Kernels KERNELS = {copy_laws, solve, normals, log_dets, log_det_sums, gradient_sum};
 
 }  // namespace

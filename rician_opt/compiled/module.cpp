@@ -59,14 +59,33 @@ core::Colouring colouring(const core::Samples& noise, const Colouring& given, Si
   return {stack(mean, noise.rows, noise.columns, count), amplitudes.data()};
 }
 
-bool symmetrize_semidefinite(const Kernels& kernels, Complexes a, double asymmetry,
-                             double roundoff) {
-  const int n = last_axis(a);
-  require(n && a.shape(a.ndim() - 2) == n);
-  double* data = writable_parts(a);
-  const Size count = a.size() / n / n;
-  Released released;
-  return kernels.symmetrize_semidefinite(data, n, count, asymmetry, roundoff);
+core::Laws laws(const Complexes& mean, const Complexes& rx_corr, const Complexes& tx_corr,
+                Size count) {
+  const int n_rx = last_axis(rx_corr), n_tx = last_axis(tx_corr);
+  return {count, stack(mean, n_rx, n_tx, count), stack(rx_corr, n_rx, n_rx, count),
+          stack(tx_corr, n_tx, n_tx, count)};
+}
+
+std::vector<Size> shape(const py::array& a, int without_last = 0) {
+  return {a.shape(), a.shape() + a.ndim() - without_last};
+}
+
+py::object copy_laws(const Kernels& kernels, Complexes mean, Complexes rx_corr, Complexes tx_corr,
+                     double asymmetry, double roundoff, double max_entry) {
+  require(mean.ndim() >= 2 && rx_corr.ndim() == mean.ndim() && tx_corr.ndim() == mean.ndim());
+  require(shape(rx_corr, 2) == shape(mean, 2) && shape(tx_corr, 2) == shape(mean, 2));
+  Complexes m(shape(mean)), r(shape(rx_corr)), t(shape(tx_corr));
+  Reals entry_power(shape(mean, 2));
+  const core::Laws given = laws(mean, rx_corr, tx_corr, entry_power.size());
+  const core::Copies copies{writable_parts(m), writable_parts(r), writable_parts(t),
+                            entry_power.mutable_data()};
+  bool sound;
+  {
+    Released released;
+    sound = kernels.copy_laws(given, {asymmetry, roundoff, max_entry}, copies);
+  }
+  if (!sound) return py::none();
+  return py::make_tuple(m, r, t, entry_power);
 }
 
 py::tuple solve(const Kernels& kernels,
@@ -77,15 +96,11 @@ py::tuple solve(const Kernels& kernels,
   const auto [tolerance, max_iterations, max_seconds, newton_rounds] = budget;
   auto& [covariance, figures, iterations] = found;
   const Size count = iterations.size();
-  const int n_rx = last_axis(rx_corr), n_tx = last_axis(tx_corr);
+  const core::Problems problems{laws(mean, rx_corr, tx_corr, count), numbers(snr, count),
+                                numbers(power, count)};
+  const Size n_tx = problems.mean.columns;
   require(covariance.size() == count * n_tx * n_tx && figures.size() == 6 * count);
   require(newton_rounds >= 0);
-  const core::Problems problems{count,
-                                stack(mean, n_rx, n_tx, count),
-                                stack(rx_corr, n_rx, n_rx, count),
-                                stack(tx_corr, n_tx, n_tx, count),
-                                numbers(snr, count),
-                                numbers(power, count)};
   core::Outcome outcome{
       writable_parts(covariance), figures.mutable_data(), iterations.mutable_data(), {}, 0};
   {
@@ -169,8 +184,7 @@ py::dict instruction_sets() {
 PYBIND11_MODULE(_core, module) {
   using namespace py::literals;
   py::class_<Kernels>(module, "Kernels", py::module_local())
-      .def("symmetrize_semidefinite", symmetrize_semidefinite, "a"_a.noconvert(), "asymmetry"_a,
-           "roundoff"_a)
+      .def("copy_laws", copy_laws)
       .def("solve", solve, "problems"_a, "budget"_a, "found"_a.noconvert())
       .def("normals", normals)
       .def("log_dets", log_dets)

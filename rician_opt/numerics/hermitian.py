@@ -7,7 +7,6 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt.compiled import backend
 from rician_opt.errors import InputError, note
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, anywhere
@@ -35,9 +34,6 @@ def hermitian(name: str, value: ArrayLike) -> Array:
 def semidefinite(name: str, value: ArrayLike, *, quiet_below: float = 0.0) -> Array:
     """A fresh Hermitian semidefinite array; what rounding for print has spoilt is projected."""
     a, least = _square(name, value), 0.0
-    core = backend.kernels(a.shape[-1])
-    if core and core.symmetrize_semidefinite(a, ASYMMETRY_TOLERANCE, ROUNDOFF):
-        return a
     for block, namer in _blocks(name, a):
         energy = inner(block, block)
         _symmetrize(block, energy, namer)

@@ -13,7 +13,6 @@ from rician_opt.feasible.total import TotalPower
 from rician_opt.numerics.batches import Array, gather
 from rician_opt.objectives import roots
 from rician_opt.objectives.base import ObjectiveKind, within
-from rician_opt.objectives.needs import kronecker_law
 from rician_opt.objectives.subspace import is_wide
 from rician_opt.optimizers.budget import Budget
 from rician_opt.optimizers.continuation import is_sweep
@@ -48,7 +47,7 @@ def solve_kronecker(problem: Problem, budget: Budget, threads: int | None) -> Ou
     size, n = problem.size, problem.n_tx
     covariance, figures = np.empty((size, n, n), complex), np.empty((size, FIGURES + 1))
     iterations, status = np.empty(size, np.int64), np.empty(size, object)
-    status[:] = Status.CONVERGED
+    status.fill(Status.CONVERGED)
     core, messages = backend.kernels(problem.n_rx, n), set()
 
     def work(part: slice) -> _Chunk:
@@ -87,9 +86,13 @@ def _parts(problem: Problem, compiled: bool) -> list[slice]:
 
 def _arrays(problem: Problem, part: slice) -> tuple[Array, ...]:
     """The mean, both correlations, the SNR and the power, of some problems or shared by all."""
-    law, shape = kronecker_law(problem), problem.batch_shape
-    matrices = [gather(a, 2, shape, part) for a in (law.mean, law.rx_corr, law.tx_corr)]
-    power, noise = (gather(a, 0, shape, part) for a in (problem.power, problem.noise_variance))
+    law, shape = problem.whitened.kronecker, problem.batch_shape
+    assert law is not None
+    matrices, levels = [law.mean, law.rx_corr, law.tx_corr], [problem.power, problem.noise_variance]
+    if shape:
+        matrices = [gather(a, 2, shape, part) for a in matrices]
+        levels = [gather(a, 0, shape, part) for a in levels]
+    power, noise = levels
     return (*matrices, np.asarray(power / noise), np.asarray(power))
 
 

@@ -22,6 +22,7 @@ _registered: dict[str, type[Optimizer]] = {
     cls.name: cls
     for cls in (NewtonWaterfilling, AlternatingWaterfilling, ConicLogDet, SampleAverage)
 }
+_DEFAULTS = {own.name: own for own in (NewtonWaterfilling(), SampleAverage())}
 
 
 def solve(
@@ -39,8 +40,8 @@ def solve(
     """
     check_problem(problem)
     if optimizer is None:
-        optimizer = default_optimizer(problem)
-    if not isinstance(optimizer, Optimizer):
+        optimizer = _DEFAULTS[default_optimizer(problem)]
+    elif not isinstance(optimizer, Optimizer):
         optimizer = make_optimizer(optimizer)
     return run(problem, optimizer, keep_iterates, threads)
 
