@@ -26,8 +26,8 @@ LAYERS = [
     {"problems", "inputs"},
     {"objectives"},
     {"optimizers"},
-    {"evidence", "storage", "benchmarks"},
-    {"studies"},
+    {"evidence", "storage"},
+    {"studies", "benchmarks"},
     {"reports"},
     {"cli", "__init__", "__main__"},
 ]

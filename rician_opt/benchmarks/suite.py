@@ -5,13 +5,13 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from rician_opt.benchmarks import rivals
 from rician_opt.benchmarks.memory import capture_memory, peak_memory
-from rician_opt.benchmarks.timing import Row, race
+from rician_opt.benchmarks.timing import Row, compare
 from rician_opt.benchmarks.workloads import (
     SNR_DB,
     assorted,
@@ -27,15 +27,17 @@ from rician_opt.benchmarks.workloads import (
 )
 from rician_opt.builders.cdl import cdl_channel
 from rician_opt.channels import ClusteredChannel, KnownChannel, RicianChannel, SampledChannel
+from rician_opt.compiled import backend
 from rician_opt.errors import unknown
-from rician_opt.feasible.total import TotalPower
-from rician_opt.objectives.ergodic import ergodic_rate
+from rician_opt.evidence.interval import capacity
+from rician_opt.evidence.verification import verify
+from rician_opt.numerics.batches import Array, Batched
+from rician_opt.objectives.ergodic import Estimate, ergodic_rate
 from rician_opt.objectives.formulas import effective_gain
-from rician_opt.optimizers.conic_program import solve_log_det
 from rician_opt.optimizers.registry import make_optimizer, solve
 from rician_opt.optimizers.result import Result
 from rician_opt.problems.problem import Problem
-from rician_opt.runtime.parallel import usable_cores
+from rician_opt.runtime.parallel import thread_map, usable_cores
 
 
 def run_benchmarks(names: Sequence[str] = (), budget: float = 3.0) -> Iterator[Row]:
@@ -48,45 +50,31 @@ def run_benchmarks(names: Sequence[str] = (), budget: float = 3.0) -> Iterator[R
             yield from BENCHMARKS[name](budget)
 
 
-def _compare(
-    work: str,
-    ours: Callable[[], object],
-    beside: str,
-    other: Callable[[], object],
-    sense: Literal["faster", "the time"],
-    target: float | None,
-    budget: float,
-) -> Row:
-    answers = [answer for answer in (ours(), other()) if isinstance(answer, Result)]
-    seconds = race(ours, other, budget=budget)
-    ratio = seconds[1] / seconds[0] if sense == "faster" else seconds[0] / seconds[1]
-    gap = max((float(np.max(answer.gap)) for answer in answers), default=None)
-    correct = all(np.all(answer.converged) for answer in answers)
-    return Row(work, beside, ratio, sense, target, seconds, gap, correct)
-
-
 def _small(budget: float) -> Iterator[Row]:
     raw = standard(4, 4)
     result = from_raw(raw)
     gain = effective_gain(Problem(RicianChannel(*raw), SNR_DB), result.delta, result.delta_tilde)
-    conic = partial(solve_log_det, gain[None], TotalPower(4, 1.0), accuracy=1e-8)
-    yield _compare(
-        "One 4×4", partial(from_raw, raw), "one cvxpy + SCS solve", conic, "faster", 50, budget
-    )
+    ours, agree = partial(from_raw, raw), partial(rivals.conic_agrees, gain)
+    for how, afresh, target in (("once", False, 100), ("on each call", True, None)):
+        beside, conic = f"cvxpy + SCS, compiled {how}", partial(rivals.conic, gain, afresh)
+        yield compare("One 4×4", ours, beside, conic, "faster", target, budget, agree)
 
 
 def _large(budget: float) -> Iterator[Row]:
     eigh = partial(np.linalg.eigh, random_hermitian(256, 256))
-    for work, n_rx, target in (("256×256", 256, 10), ("4 rx, 256 tx", 4, 20)):
+    for work, n_rx, target in (("256×256", 256, 9), ("4 rx, 256 tx", 4, 3)):
         ours = partial(from_raw, standard(n_rx, 256))
-        yield _compare(work, ours, "eigh, 256×256", eigh, "the time", target, budget)
+        yield compare(work, ours, "eigh, 256×256", eigh, "the time", target, budget)
 
 
 def _batch(budget: float) -> Iterator[Row]:
-    ours, more = (partial(from_raw, *assorted(size)) for size in (10_000, 100_000))
-    eigh = partial(np.linalg.eigh, random_hermitian(10_000, 4, 4))
-    yield _compare("10,000 4×4", ours, "eigh, 10,000 4×4", eigh, "the time", 12, budget)
-    yield _compare("100,000 4×4", more, "10,000 4×4", ours, "the time", 11, budget)
+    for size, n_rx, n_tx, target in ((10_000, 4, 4, 2), (2000, 2, 8, 3), (200, 2, 32, 12)):
+        ours = partial(from_raw, *assorted(size, n_rx, n_tx))
+        eigh = partial(np.linalg.eigh, random_hermitian(size, n_tx, n_tx))
+        work, beside = f"{size:,} of {n_rx} rx, {n_tx} tx", f"eigh, {size:,} {n_tx}×{n_tx}"
+        yield compare(work, ours, beside, eigh, "the time", target, budget)
+    few, many = (partial(from_raw, *assorted(size)) for size in (10_000, 100_000))
+    yield compare("100,000 4×4", many, "10,000 4×4", few, "the time", 11, budget)
 
 
 def _sweep(budget: float) -> Iterator[Row]:
@@ -96,7 +84,7 @@ def _sweep(budget: float) -> Iterator[Row]:
         return [from_raw(raw, level) for level in snr_db]
 
     ours = partial(from_raw, raw, snr_db)
-    yield _compare("40 SNRs, 64×64", ours, "40 solves", separately, "faster", 1.5, budget)
+    yield compare("40 SNRs, 64×64", ours, "40 solves", separately, "faster", 1.5, budget)
 
 
 def _clusters(budget: float) -> Iterator[Row]:
@@ -105,56 +93,121 @@ def _clusters(budget: float) -> Iterator[Row]:
         return solve(Problem(channel, SNR_DB), threads=1)
 
     eigh = partial(np.linalg.eigh, random_hermitian(64, 64))
-    yield _compare("CDL-C, 4 rx, 64 tx", cdl, "eigh, 64×64", eigh, "the time", 100, budget)
+    yield compare("CDL-C, 4 rx, 64 tx", cdl, "eigh, 64×64", eigh, "the time", 100, budget)
     few, many = (partial(from_raw, clustered(n), law=ClusteredChannel) for n in (24, 240))
-    yield _compare("240 clusters, 4 rx, 64 tx", many, "24 clusters", few, "the time", 12, budget)
+    yield compare("240 clusters, 4 rx, 64 tx", many, "24 clusters", few, "the time", 12, budget)
 
 
 def _limits(budget: float) -> Iterator[Row]:
     total = partial(from_raw, standard(64, 64))
     ours = partial(total, antenna_power=1 / 64)
-    yield _compare("Antenna limits, 64×64", ours, "total power", total, "the time", 15, budget)
+    yield compare("Antenna limits, 64×64", ours, "total power", total, "the time", 15, budget)
     for snr_db in (-10, 10):
         ours = partial(from_raw, (known(32),), snr_db, law=KnownChannel, antenna_power=1 / 32)
         rival = partial(ours, optimizer=make_optimizer("pham"))
         work = f"Antenna limits, known 32×32, {snr_db} dB"
-        yield _compare(work, ours, "pham", rival, "the time", 1, budget)
+        yield compare(work, ours, "pham", rival, "the time", 1, budget)
 
 
 def _users(budget: float) -> Iterator[Row]:
     few, many = (partial(uplink_from_raw, users(count)) for count in (16, 160))
-    yield _compare("160 users of 2 tx, 64 rx", many, "16 users", few, "the time", 15, budget)
+    yield compare("160 users of 2 tx, 64 rx", many, "16 users", few, "the time", 15, budget)
+
+
+def _rate(budget: float) -> Iterator[Row]:
+    def ours() -> Estimate:
+        problem = Problem(RicianChannel(n_rx=4, n_tx=4), SNR_DB)
+        return ergodic_rate(problem, np.eye(4) / 4, samples=2**16, threads=1)
+
+    work, plain = (
+        "ergodic_rate, 65,536 4×4",
+        partial(rivals.two_lines, 4, 10 ** (SNR_DB / 10), 2**16),
+    )
+    yield compare(
+        work, ours, "standard_normal, slogdet", plain, "faster", 3, budget, rivals.rates_agree
+    )
 
 
 def _saa(budget: float) -> Iterator[Row]:
-    def on(samples: np.ndarray, name: str) -> Result:
-        return solve(Problem(SampledChannel(samples), SNR_DB), make_optimizer(name, tolerance=1e-4))
+    def on(samples: np.ndarray, name: str, **settings: bool) -> Result:
+        optimizer = make_optimizer(name, tolerance=1e-4, **settings)
+        return solve(Problem(SampledChannel(samples), SNR_DB), optimizer)
+
+    def in_numpy(work: Callable[[], Result]) -> Result:
+        with backend.using("numpy"):
+            return work()
+
+    def agree(ours: Result, other: Result) -> bool:
+        return bool(np.abs(ours.objective - other.objective) <= ours.gap + other.gap + 1e-9)
 
     for n in (4, 8):
         samples = RicianChannel(*standard(n, n)).sample(30_000, seed=0)
-        ours, rival = (partial(on, samples, name) for name in ("saa", "vu-paulraj"))
-        yield _compare(f"saa, {n}×{n}", ours, "vu-paulraj", rival, "faster", 5, budget)
+        rival = partial(on, samples, "vu-paulraj")
+        for start, warm in (("the optimum of Ī", True), ("equal power", False)):
+            work, ours = f"saa, {n}×{n}, from {start}", partial(on, samples, "saa", warm_start=warm)
+            yield compare(work, ours, "vu-paulraj", rival, "faster", None, budget, agree)
+        ours = partial(from_raw, standard(n, n), optimizer=make_optimizer("saa"))
+        work, reference = f"saa, {n}×{n}, drawn", partial(in_numpy, ours)
+        yield compare(work, ours, "the NumPy path", reference, "faster", 4, budget, agree)
+
+
+def _together(budget: float) -> Iterator[Row]:
+    raw, snr_db = assorted(size := 32)
+    problem, q = Problem(RicianChannel(*raw), snr_db), from_raw(raw, snr_db).covariance
+
+    def bounds(own: Problem, _: Array) -> Batched:
+        interval = capacity(own)
+        return np.where(interval.converged, interval.low, np.nan)
+
+    def checked(own: Problem, covariance: Array) -> Batched:
+        report = verify(own, covariance)
+        return np.where(report.passed, report.approximate_rate, np.nan)
+
+    def sampled(own: Problem, _: Array) -> Batched:
+        result = solve(own, "saa")
+        return np.where(result.converged, result.objective, np.nan)
+
+    def separately(call: Callable[[Problem, Array], Batched]) -> Array:
+        return np.array([call(problem.take(i), q[i]) for i in range(size)])
+
+    calls: dict[str, Callable[[Problem, Array], Batched]] = {
+        "ergodic_rate": lambda own, covariance: ergodic_rate(own, covariance).value,
+        "saa": sampled,
+        "capacity": bounds,
+        "verify": checked,
+    }
+    for name, call in calls.items():
+        work, batch, loop = (
+            f"{name}, {size} 4×4",
+            partial(call, problem, q),
+            partial(separately, call),
+        )
+        yield compare(work, batch, f"{size} calls", loop, "faster", None, budget, np.allclose)
 
 
 def _paper(budget: float) -> Iterator[Row]:
     for n in (2, 4, 8):
         ours = partial(from_raw, standard(n, n))
         rival = partial(ours, optimizer=make_optimizer("vu-paulraj"))
-        yield _compare(f"newton, {n}×{n}", ours, "vu-paulraj", rival, "faster", None, budget)
+        yield compare(f"newton, {n}×{n}", ours, "vu-paulraj", rival, "faster", None, budget)
 
 
 def _cores(budget: float) -> Iterator[Row]:
     if usable_cores() < 2:
         return
-    raw = standard(4, 4)
+    raw, (many, snr_db) = standard(4, 4), assorted(100_000)
     problem, q = Problem(RicianChannel(*raw), SNR_DB), from_raw(raw).covariance
-    works: dict[str, Callable[..., object]] = {
-        "50,000 4×4": partial(from_raw, *assorted(50_000)),
-        "ergodic_rate, 2²⁰ 4×4": partial(ergodic_rate, problem, q, samples=2**20),
+    # Work that shares nothing shows what the machine itself gives a second thread.
+    products = partial(thread_map, lambda a: a @ a, [random_hermitian(400, 400)] * 16)
+    works: dict[str, tuple[Callable[..., object], float | None]] = {
+        "100,000 4×4": (partial(from_raw, many, snr_db), 1.7),
+        "Their solve alone": (partial(solve, Problem(RicianChannel(*many), snr_db)), 1.7),
+        "ergodic_rate, 2²² 4×4": (partial(ergodic_rate, problem, q, samples=2**22), 1.7),
+        "Independent matrix products": (products, None),
     }
-    for name, work in works.items():
+    for name, (work, target) in works.items():
         two, one = partial(work, threads=2), partial(work, threads=1)
-        yield _compare(f"{name}, two cores", two, "one core", one, "faster", 1.6, budget)
+        yield compare(f"{name}, two cores", two, "one core", one, "faster", target, budget)
 
 
 def _capture(budget: float) -> Iterator[Row]:
@@ -164,7 +217,7 @@ def _capture(budget: float) -> Iterator[Row]:
         for path, packets in zip(paths, (100_000, 10_000), strict=True):
             write_capture(path, packets)
         long, short = (partial(from_capture, path) for path in paths)
-        yield _compare(work, long, beside, short, "the time", None, budget)
+        yield compare(work, long, beside, short, "the time", None, budget)
         if sys.platform != "win32":
             more, less = map(capture_memory, paths)
             yield Row(work, f"{less:.3g} GB for {beside}", more, "GB", None)
@@ -173,13 +226,12 @@ def _capture(budget: float) -> Iterator[Row]:
 def _memory(budget: float) -> Iterator[Row]:
     if sys.platform == "win32":
         return
-    for work, workload, size, target in (
-        ("1,024×1,024", "newton", 1024, 1.0),
-        ("saa, 64×64", "saa", 64, 1.0),
-        ("1,000,000 4×4", "batch", 1_000_000, None),
-    ):
+    for work, workload, size in (("1,024×1,024", "newton", 1024), ("saa, 64×64", "saa", 64)):
         peak, held, gap, correct = peak_memory(workload, size)
-        yield Row(work, f"{1e3 * held:,.1f} MB in and out", peak, "GB", target, (), gap, correct)
+        yield Row(work, f"{1e3 * held:,.1f} MB in and out", peak, "GB", 1, (), gap, correct)
+    peak, held, gap, correct = peak_memory("batch", 1_000_000)
+    beside = f"{held:.2f} GB in and out"
+    yield Row("1,000,000 4×4", beside, peak / held, "the memory", 2, (), gap, correct)
 
 
 BENCHMARKS: dict[str, Callable[[float], Iterator[Row]]] = {
@@ -190,7 +242,9 @@ BENCHMARKS: dict[str, Callable[[float], Iterator[Row]]] = {
     "clusters": _clusters,
     "limits": _limits,
     "users": _users,
+    "rate": _rate,
     "saa": _saa,
+    "together": _together,
     "paper": _paper,
     "cores": _cores,
     "capture": _capture,

@@ -33,19 +33,19 @@ def standard(n_rx: int, n_tx: int, seed: int = 0) -> Raw:
     return channel.mean, channel.rx_corr, channel.tx_corr
 
 
-def assorted(size: int) -> tuple[Raw, Array]:
-    """4×4 channels with K from 0.1 to 10 and complex |ρ| up to 0.9, and SNRs from -5 to 25 dB."""
+def assorted(size: int, n_rx: int = 4, n_tx: int = 4) -> tuple[Raw, Array]:
+    """Channels with K from 0.1 to 10 and complex |ρ| up to 0.95, and SNRs from -5 to 30 dB."""
     rng = np.random.default_rng(0)
-    rho_rx, rho_tx = rng.uniform(0, 0.9, (2, size)) * np.exp(2j * np.pi * rng.random((2, size)))
+    rho_rx, rho_tx = rng.uniform(0, 0.95, (2, size)) * np.exp(2j * np.pi * rng.random((2, size)))
     channel = paper_channel(
-        4,
-        4,
+        n_rx,
+        n_tx,
         k_factor_db=rng.uniform(-10, 10, size),
         rho_rx=rho_rx,
         rho_tx=rho_tx,
-        angles=rng.uniform(-np.pi, np.pi, (size, 4)),
+        angles=rng.uniform(-np.pi, np.pi, (size, n_tx)),
     )
-    return (channel.mean, channel.rx_corr, channel.tx_corr), rng.uniform(-5, 25, size)
+    return (channel.mean, channel.rx_corr, channel.tx_corr), rng.uniform(-5, 30, size)
 
 
 def clustered(n_clusters: int) -> Raw:

@@ -11,6 +11,7 @@ from rician_opt.cli.inspect import inspect
 from rician_opt.cli.solve import solve
 from rician_opt.cli.study import report, study
 from rician_opt.cli.verify import verify
+from rician_opt.compiled import backend
 from rician_opt.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -18,16 +19,22 @@ for function in (solve, inspect, verify, fit, study, report, bench):
     app.command()(command(function))
 
 
+def _version() -> bool:
+    print(f"rician-opt {__version__}\nback end: {backend.description()}")
+    return True
+
+
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"rician-opt {__version__}")
+        command(_version)()
         raise typer.Exit
 
 
 @app.callback()
 def _root(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+        bool,
+        typer.Option("--version", callback=_show_version, help="Show the version and back end."),
     ] = False,
 ) -> None:
     """Find, prove and compare transmit covariances for correlated Rician MIMO channels.

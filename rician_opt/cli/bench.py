@@ -16,8 +16,8 @@ def bench(
     names: Annotated[
         list[str] | None,
         typer.Argument(
-            help="Any of small, large, batch, sweep, clusters, limits, users, saa, paper, cores, "
-            "capture, memory; or all."
+            help="Any of small, large, batch, sweep, clusters, limits, users, rate, saa, "
+            "together, paper, cores, capture, memory; or all."
         ),
     ] = None,
     *,
@@ -49,7 +49,7 @@ def _cells(row: Row) -> list[str]:
     if row.target is not None:
         bound = "≥" if row.sense == "faster" else "≤"
         target = f"{bound} {row.target:g}: {'met' if row.met else 'MISSED'}"
-    gap = "" if row.gap is None else f"{row.gap:.0e}" + ("" if row.correct else " NOT CONVERGED")
+    gap = ("" if row.gap is None else f"{row.gap:.0e}") + ("" if row.correct else " WRONG ANSWER")
     times = " / ".join(f"{1e3 * time:.4g}" for time in row.seconds)
     figure = f"{row.figure:.3g}" if row.figure < 1000 else f"{row.figure:,.0f}"
     return [row.work, row.beside, f"{figure}{unit}{row.sense}", target, times, gap]

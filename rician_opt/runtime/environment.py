@@ -6,12 +6,17 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from rician_opt.compiled import backend
 from rician_opt.runtime.parallel import usable_cores
 from rician_opt.version import __version__
 
 
-@cache
 def environment() -> dict[str, Any]:
+    return _machine() | {"backend": backend.description()}
+
+
+@cache
+def _machine() -> dict[str, Any]:
     from importlib.metadata import version
 
     from threadpoolctl import threadpool_info
@@ -30,11 +35,12 @@ def environment() -> dict[str, Any]:
 
 
 def summary(facts: Mapping[str, Any]) -> str:
+    # Release 0.1.0 had only NumPy, and its studies do not say so.
     return (
         "{processor}, {cores} cores, {system}; Python {python}, rician-opt {rician_opt}, "
         "NumPy {numpy}, SciPy {scipy}, cvxpy {cvxpy}, SCS {scs}, {blas}; "
-        "BLAS threads: {blas_threads}"
-    ).format(**facts)
+        "BLAS threads: {blas_threads}; back end: {backend}"
+    ).format_map({"backend": "numpy", **facts})
 
 
 def _processor() -> str:

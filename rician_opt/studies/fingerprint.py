@@ -8,6 +8,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any
 
+from rician_opt.compiled.source import source_files
 from rician_opt.studies.grid import canonical
 
 LIBRARY = "rician_opt"
@@ -24,14 +25,14 @@ def file_digest(path: Path) -> str:
 
 @cache
 def library_digest() -> str:
-    """The library's own code, less the parts that only present results."""
+    """The library's own code, C++ included, less the parts that only present results."""
     root = Path(__file__).parent.parent
     files = (
         p
         for p in sorted(root.rglob("*.py"))
         if p.parent.name not in ("cli", "reports", "benchmarks")
     )
-    return digest([file_digest(path) for path in files])
+    return digest([file_digest(path) for path in (*files, *source_files())])
 
 
 def module_file(root: Path, name: str) -> Path | None:
