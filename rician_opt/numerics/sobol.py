@@ -4,6 +4,7 @@ The direction numbers are SciPy's. Scrambling them there takes a millisecond or 
 longer than drawing a replicate, so that is done here. A seed gives the points that SciPy's would.
 """
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -24,10 +25,14 @@ class Scramble(NamedTuple):
 
     @classmethod
     def of(cls, dimensions: int, rng: np.random.Generator) -> "Scramble":
-        shifts = rng.integers(2, size=(dimensions, BITS), dtype=np.uint32) @ _PLACES
-        coins = rng.integers(2, size=(dimensions, BITS, BITS), dtype=np.uint32)
-        own = _PLACES[::-1]
-        return cls(np.einsum("i,dij->dj", own, coins) & (own - 1) | own, shifts)
+        def coins(*shape: int) -> Array:
+            """As `rng.integers(2)` on 32 bits, in a fifth of the time."""
+            words = rng.bit_generator.random_raw(math.prod(shape) // 2).astype("<u8").view("<u4")
+            return words.reshape(shape) >> 31
+
+        shifts, own = coins(dimensions, BITS) @ _PLACES, _PLACES[::-1]
+        lower = np.einsum("i,dij->dj", own, coins(dimensions, BITS, BITS)) & (own - 1)
+        return cls(lower | own, shifts)
 
     def directions(self, end: int) -> Array:
         """The scrambled direction numbers that the points before `end` are made of."""
