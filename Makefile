@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+CORE := $(wildcard rician_opt/compiled/*.[ch]pp)
 
 .PHONY: run test lint stress coverage bench reports
 
@@ -14,9 +15,10 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CORE)
 
 stress: $(VENV)/installed
-	$(BIN)/python tests/stress.py
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/stress.py
 
 coverage: $(VENV)/installed
 	$(BIN)/python tests/interval_coverage.py
@@ -30,10 +32,10 @@ reports: $(VENV)/installed
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/installed: pyproject.toml | $(BIN)/python
+$(VENV)/installed: pyproject.toml setup.py $(CORE) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@
 
-$(VENV)/installed-dev: pyproject.toml | $(BIN)/python
+$(VENV)/installed-dev: pyproject.toml setup.py $(CORE) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[dev]"
 	touch $@ $(VENV)/installed

@@ -9,6 +9,7 @@ import typer
 from hypothesis import settings
 
 from rician_opt.cli import app
+from rician_opt.compiled import backend
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -20,6 +21,14 @@ def data():
     if not folder:
         pytest.skip("RICIAN_OPT_DATA does not name the folder of measured channels")
     return Path(folder)
+
+
+@pytest.fixture(scope="module", params=["compiled", "numpy"])
+def each_backend(request):
+    if request.param == "compiled" and not backend.instruction_sets():
+        pytest.skip("the core was not built")
+    with backend.using(request.param):
+        yield request.param
 
 
 class Run(NamedTuple):

@@ -93,22 +93,50 @@ def hard_line_of_sight(rng, n_rx, n_tx):
         lambda: np.eye(n_rx, n_tx),
         lambda: np.outer(np.arange(n_rx) == n_rx - 1, np.arange(n_tx) == n_tx - 1) * 1.0,
     ][rng.integers(6)]()
-    k_factor = rng.choice([0, np.inf, 1e4, 10 ** rng.uniform(-6, 9), *10 ** rng.uniform(-2, 3, 4)])
-    return line_of_sight, k_factor
+    return line_of_sight, hard_k_factor(rng)
+
+
+def hard_k_factor(rng):
+    return rng.choice([0, np.inf, 1e4, 10 ** rng.uniform(-6, 9), *10 ** rng.uniform(-2, 3, 4)])
 
 
 def hard_snr_db(rng):
     return rng.choice([-40, 60, *rng.uniform(-40, 60, 4)])
 
 
-def hard_problem(seed):
+def hard_problem(seed, shape=None):
     """Extreme shapes, ranks, Rice factors and correlations, from -40 to 60 dB."""
     rng = np.random.default_rng(seed)
-    n_rx, n_tx = rng.choice(SIZES, 2)
+    n_rx, n_tx = shape or rng.choice(SIZES, 2)
     line_of_sight, k_factor = hard_line_of_sight(rng, n_rx, n_tx)
     correlations = hard_correlation(rng, n_rx), hard_correlation(rng, n_tx)
     channel = ro.normalized_channel(line_of_sight, *correlations, k_factor=k_factor)
     return ro.Problem(channel, hard_snr_db(rng))
+
+
+def wide_problem(seed):
+    """The same on arrays that are wide enough to be solved in a subspace."""
+    return hard_problem(
+        seed, [(1, 65), (2, 80), (4, 96), (1, 128)][np.random.default_rng(seed).integers(4)]
+    )
+
+
+def hard_batch(seed, size, shape=None):
+    """Such channels of one shape. Each has its own K and SNR, and its matrices from pools."""
+    rng = np.random.default_rng(seed)
+    n_rx, n_tx = shape or rng.choice(SIZES, 2)
+
+    def from_pool(make):
+        pool = np.array([make() for _ in range(min(size, 100))], complex)
+        return pool[rng.permutation(size) % len(pool)]
+
+    channel = ro.normalized_channel(
+        from_pool(lambda: hard_line_of_sight(rng, n_rx, n_tx)[0]),
+        from_pool(lambda: hard_correlation(rng, n_rx)),
+        from_pool(lambda: hard_correlation(rng, n_tx)),
+        k_factor=[hard_k_factor(rng) for _ in range(size)],
+    )
+    return ro.Problem(channel, [hard_snr_db(rng) for _ in range(size)])
 
 
 def hard_clustered_problem(seed):

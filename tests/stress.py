@@ -1,60 +1,99 @@
-"""Solve many random hard problems with `newton`: python tests/stress.py [COUNT] [SEED]."""
+"""Solve many random hard problems with `newton`: python tests/stress.py [COUNT] [SEED] [LAW...]."""
 
+import multiprocessing
 import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
-from helpers import edge_problem, hard_clustered_problem, hard_full_problem, hard_problem
+from helpers import (
+    edge_problem,
+    hard_batch,
+    hard_clustered_problem,
+    hard_full_problem,
+    wide_problem,
+)
 from links import hard_link, infeasibility
 
 import rician_opt as ro
+from rician_opt.compiled import backend
+from rician_opt.numerics.linalg import EPS, LN2
+from rician_opt.objectives.approximant import approximant
+from rician_opt.objectives.roots import NEWTON_ROUNDS
+from rician_opt.optimizers.kronecker import is_plain
+
+BATCH = 500
+# For each law: how to make its problems, and its share of COUNT.
+LAWS = {
+    "kronecker": (partial(hard_batch, size=BATCH), 1 / BATCH),
+    "wide": (wide_problem, 0.002),
+    "clustered": (hard_clustered_problem, 0.005),
+    "edge": (edge_problem, 0.002),
+    "full": (hard_full_problem, 0.002),
+    "links": (hard_link, 0.005),
+}
+
+
+def faults(problem, result):
+    """What is wrong with each problem's result, judged again by NumPy from its covariance alone."""
+    q, floor = result.covariance, result.rounding_floor
+    allowed = np.maximum(1e-8 * np.minimum(result.objective, 1), floor)
+    at = approximant(problem).evaluate(q)
+    # A second evaluation has its own rounding error. Where the core has solved the problem, that
+    # includes another eigendecomposition of R, whose error of ε ‖R‖ the whole gain multiplies.
+    by_core = is_plain(problem) and backend.kernels(problem.n_rx, problem.n_tx)
+    rounding = floor + 1e-12 + (EPS / LN2 * problem.total_gain if by_core else 0)
+    sound = {
+        "not converged": result.converged,
+        "too large a gap when computed afresh": at.gap <= allowed + rounding,
+        "another rate when computed afresh": abs(at.value - result.objective) <= allowed + rounding,
+    }
+    if problem.batch_shape:
+        excess = np.max([each.excess for each in problem.feasible.violations(q).values()], axis=0)
+        sound["infeasible"] = excess <= 1e-12
+    else:
+        sound["infeasible"] = infeasibility(problem, q) <= 1e-12
+        equal = ro.approximate_rate(problem, problem.equal_power())
+        sound["worse than equal power"] = equal <= at.value + allowed
+    return {int(i): name for name, ok in sound.items() for i in np.flatnonzero(np.logical_not(ok))}
 
 
 def fault(problem, result):
-    """What is wrong with a result, judged again from its covariance alone."""
-    q = result.covariance
-    allowed = max(1e-8 * min(result.objective, 1), result.rounding_floor)
-    if not result.converged:
-        return f"{result.status} with gap {result.gap:.2g}"
-    if infeasibility(problem, q) > 1e-12:
-        return "infeasible"
-    # A second evaluation has its own rounding error.
-    if not (gap := ro.optimality_gap(problem, q)) <= allowed + result.rounding_floor + 1e-12:
-        return f"the gap is {gap:.2g} when computed afresh"
-    if not ro.approximate_rate(problem, problem.equal_power()) <= result.objective + allowed:
-        return "worse than equal power"
-    return None
+    return faults(problem, result).get(0)
 
 
-def sweep(title, make, count, seed):
-    failures, iterations, at_floor = 0, [], []
-    for number in range(count):
-        problem = make([seed, number])
-        result = ro.solve(problem)
-        iterations.append(result.iterations)
-        if result.gap > 1e-8 * min(result.objective, 1):
-            at_floor.append(result.gap)
-        if found := fault(problem, result):
-            failures += 1
-            print(f"channel {number}: {found}: {problem}")
-    median, ninetieth, most = np.percentile(iterations, [50, 90, 100])
-    print(f"{count} {title} channels, {failures} failures")
-    print(f"iterations: median {median:g}, 90th percentile {ninetieth:g}, most {most:g}")
-    print(f"{len(at_floor)} at the rounding floor, with gaps up to {max(at_floor, default=0):.1e}")
-    return failures
-
-
-def main(count=20_000, seed=0):
+def trial(law, seed):
     warnings.filterwarnings("ignore", "the receive SNR is")  # the extremes are meant
-    failures = [
-        sweep("Kronecker", hard_problem, count, seed),
-        sweep("clustered", hard_clustered_problem, count // 4, seed),
-        sweep("edge", edge_problem, count // 10, seed),
-        sweep("full-covariance", hard_full_problem, count // 10, seed),
-        sweep("limited, interfered and shared", hard_link, count // 4, seed),
-    ]
+    problem = LAWS[law][0](seed)
+    result = ro.solve(problem, threads=1)
+    for position, name in (found := faults(problem, result)).items():
+        print(f"{law} {seed}, position {position}: {name}: {problem.take(position)}", flush=True)
+    above = np.where(result.gap > 1e-8 * np.minimum(result.objective, 1), result.gap, 0)
+    return len(found), np.ravel(result.iterations), np.ravel(above)
+
+
+def sweep(pool, law, count, seed):
+    seeds = [[seed, number] for number in range(round(count * LAWS[law][1]) or 1)]
+    failures, iterations, above = zip(*pool.map(partial(trial, law), seeds), strict=True)
+    iterations, above = np.concatenate(iterations), np.concatenate(above)
+    median, ninetieth, last, most = np.percentile(iterations, [50, 90, 99, 100])
+    print(
+        f"{law}: {len(iterations):,} problems, {sum(failures)} failures\n"
+        f"  iterations: median {median:g}, 90 % {ninetieth:g}, 99 % {last:g}, most {most:g}; "
+        f"{np.count_nonzero(iterations > NEWTON_ROUNDS)} above {NEWTON_ROUNDS}\n"
+        f"  {np.count_nonzero(above)} at the rounding floor, with gaps up to {above.max():.1e}",
+        flush=True,
+    )
+    return sum(failures)
+
+
+def main(count=1_000_000, seed=0, *laws):
+    print(f"back end: {backend.description()}")
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        failures = [sweep(pool, law, int(count), int(seed)) for law in laws or LAWS]
     return int(any(failures))
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main(*sys.argv[1:]))

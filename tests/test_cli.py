@@ -5,6 +5,9 @@ import pytest
 from helpers import ROOT, case_problem, cases, matrix, plain_rates
 
 import rician_opt as ro
+from rician_opt.benchmarks import rivals
+from rician_opt.compiled import backend
+from rician_opt.optimizers.conic_program import ConicSolution
 
 FLAGS = ["--n-rx", 2, "--n-tx", 3, "--k-factor", 1, "--rho-tx", "0.5+0.4i", "--rho-rx", 0.3]
 CHANNEL = ro.paper_channel(2, 3, k_factor=1, rho_tx=0.5 + 0.4j, rho_rx=0.3)
@@ -130,7 +133,20 @@ def test_bad_input_gets_one_line_and_status_2(cli, tmp_path, monkeypatch, words,
 
 
 def test_bench_reports_a_ratio_of_its_own_times(cli):
-    (row,) = json.loads(cli("bench", "small", "--seconds", 0.01, "--json").stdout)["rows"]
-    assert row["figure"] == row["seconds"][1] / row["seconds"][0]
-    assert row["correct"]
-    assert row["gap"] < 1e-8
+    found = json.loads(cli("bench", "small", "--seconds", 0.01, "--json").stdout)
+    assert found["environment"]["backend"] == backend.description()
+    assert [row["beside"].split("compiled ")[1] for row in found["rows"]] == [
+        "once",
+        "on each call",
+    ]
+    for row in found["rows"]:
+        assert row["figure"] == row["seconds"][1] / row["seconds"][0]
+        assert row["correct"]
+        assert row["gap"] < 1e-8
+
+
+@pytest.mark.parametrize(("q", "status"), [(None, "infeasible"), (np.eye(4) / 4, "optimal")])
+def test_bench_fails_if_the_rivals_answer_is_wrong(q, status, cli, monkeypatch):
+    monkeypatch.setattr(rivals, "solve_log_det", lambda *_, **__: ConicSolution(q, status, 0.0))
+    run = cli("bench", "small", "--seconds", 0.01)
+    assert (run.exit_code, run.stdout.count("WRONG ANSWER")) == (1, 2)

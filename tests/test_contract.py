@@ -1,6 +1,7 @@
 """What every registered optimizer promises, and what the driver does for one that misbehaves."""
 
 import dataclasses
+import pickle
 
 import links
 import numpy as np
@@ -11,6 +12,7 @@ from laws import LAWS
 import rician_opt as ro
 from rician_opt.optimizers import registry
 
+pytestmark = pytest.mark.usefixtures("each_backend")
 RNG = np.random.default_rng(0)
 WIDE = ro.RicianChannel(gaussian(RNG, 2, 3), 2 * semidefinite(RNG, 2), 3 * semidefinite(RNG, 3, 2))
 PROBLEMS = {
@@ -134,6 +136,39 @@ def test_a_bad_iterate_fails_the_run_and_is_not_returned(step, cause):
 def test_an_optimizer_that_gives_up_has_not_converged():
     assert ro.solve(ro.Problem(WIDE, 5), Scripted(np.eye(3) / 3)).status == "stalled"
     assert ro.solve(PROBLEMS["1x1"], Scripted()).status == "failed"
+
+
+@pytest.mark.parametrize("base", [ro.NewtonWaterfilling, ro.SampleAverage])
+def test_a_subclass_that_changes_the_algorithm_is_run_as_written(base):
+    seen = []
+
+    class Watched(base):
+        def iterate(self, problem, objective):
+            seen.append(problem.snr_db)
+            yield from super().iterate(problem, objective)
+
+    result = ro.solve(problem := ro.Problem(WIDE, [0, 8]), Watched())
+    assert (seen, result.converged.all()) == ([0, 8], True)
+    np.testing.assert_allclose(result.objective, ro.solve(problem, base()).objective, atol=1e-8)
+
+
+def test_a_sample_average_with_terms_of_its_own_uses_them():
+    class Doubled(ro.SampleAverageRate):
+        def terms(self, covariance):
+            return ((2 * nats, np.sqrt(2) * y) for nats, y in super().terms(covariance))
+
+    problem, q = ro.Problem(WIDE, 5), semidefinite(np.random.default_rng(1), 3)
+    plain, doubled = (cls(problem, 100).evaluate(q) for cls in (ro.SampleAverageRate, Doubled))
+    assert doubled.value == pytest.approx(2 * plain.value, rel=1e-12)
+    np.testing.assert_allclose(doubled.gradient, 2 * plain.gradient, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["newton", "jensen"])
+def test_a_result_is_pickled_with_its_history(name):
+    result = ro.solve(ro.Problem(WIDE, [0, 8]), name)
+    np.testing.assert_array_equal(
+        pickle.loads(pickle.dumps(result)).history.table, result.history.table
+    )
 
 
 def test_registration(monkeypatch):

@@ -32,6 +32,7 @@ def test_the_standard_error_is_honest():
     assert 0.8 < np.std(scores) < 1.25
 
 
+@pytest.mark.usefixtures("each_backend")
 @settings(max_examples=10)
 @given(seeds)
 def test_simulated_rate_agrees_with_plain_draws(seed):

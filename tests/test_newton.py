@@ -5,20 +5,24 @@ from helpers import (
     case_problem,
     cases,
     gaussian,
+    hard_batch,
     hard_problem,
     matrix,
     random_channel,
     random_problem,
     semidefinite,
+    wide_problem,
 )
 from hypothesis import given, settings
 from strategies import seeds
-from stress import fault
+from stress import fault, faults
 
 import rician_opt as ro
-from rician_opt.objectives import roots
-from rician_opt.optimizers import kronecker
+from rician_opt.benchmarks.workloads import assorted
+from rician_opt.objectives import roots, subspace
+from rician_opt.optimizers import kronecker, search
 
+pytestmark = pytest.mark.usefixtures("each_backend")
 CASES = pytest.mark.parametrize("case", cases("approximant"), ids=lambda case: case["name"])
 
 
@@ -61,6 +65,58 @@ def test_kkt_and_gateaux_optimality(seed):
 @given(seeds)
 def test_hard_channels(seed):
     problem = hard_problem(seed)
+    assert fault(problem, ro.solve(problem)) is None
+
+
+@pytest.mark.filterwarnings("ignore:the receive SNR is")
+@pytest.mark.parametrize("shape", [(1, 8), (2, 3), (4, 4), (16, 2), (6, 16)], ids=str)
+def test_hard_batches_need_no_bracketing(shape):
+    result = ro.solve(problem := hard_batch(0, 200, shape))
+    assert faults(problem, result) == {}
+    assert result.iterations.max() <= roots.NEWTON_ROUNDS
+
+
+@pytest.mark.parametrize("shape", [(1, 8), (2, 8), (2, 16)], ids=str)
+def test_ordinary_downlinks_take_few_iterations(shape):
+    raw, snr_db = assorted(300, *shape)
+    result = ro.solve(ro.Problem(ro.RicianChannel(*raw), snr_db))
+    assert result.converged.all()
+    assert result.iterations.max() <= 15
+
+
+def test_a_gap_that_rounding_moves_is_tried_again():
+    """A third stream has just opened at 60 dB, and every other certificate is far too large."""
+    problem = hard_batch([0, 127], 500).take(374)
+    nearby = ro.Problem(problem.channel, 60 - 1e-7 * np.arange(24) * [[1], [2]])
+    assert ro.solve(nearby).converged.all()
+
+
+@pytest.mark.parametrize(("k_factor", "rho", "snr_db"), [(1, 0.8j, 10), (0, 0.9, 25), (5, 0, -5)])
+def test_a_wide_array_is_solved_in_a_subspace(k_factor, rho, snr_db, monkeypatch):
+    problem = ro.Problem(ro.paper_channel(2, 96, k_factor=k_factor, rho_tx=rho), snr_db)
+    sizes, evaluate = [], search.at_waterfilling
+    with monkeypatch.context() as patch:
+        spy = lambda reduced, at: sizes.append(len(reduced.tx_corr)) or evaluate(reduced, at)  # noqa: E731
+        patch.setattr(search, "at_waterfilling", spy)
+        narrow = ro.solve(problem)
+    monkeypatch.setattr(subspace, "LEAST_TX", 96)
+    whole = ro.solve(problem)
+    assert (narrow.status, max(sizes) <= 64) == ("converged", True)
+    assert narrow.objective == pytest.approx(whole.objective, abs=1e-9)
+    np.testing.assert_allclose(narrow.covariance, whole.covariance, atol=1e-7)
+
+
+def test_a_subspace_that_misses_a_mode_is_not_trusted(monkeypatch):
+    monkeypatch.setattr(subspace, "KEPT_SHARE", 3.0)
+    monkeypatch.setattr(subspace, "TERMS", 1)
+    problem = ro.Problem(ro.paper_channel(2, 96, k_factor=1, rho_tx=0.8j), 10)
+    assert fault(problem, ro.solve(problem)) is None
+
+
+@pytest.mark.filterwarnings("ignore:the receive SNR is")
+@pytest.mark.parametrize("seed", range(4))
+def test_hard_wide_arrays(seed):
+    problem = wide_problem(seed)
     assert fault(problem, ro.solve(problem)) is None
 
 
@@ -134,6 +190,25 @@ def test_a_batch_that_runs_out_of_iterations_is_still_scored():
     np.testing.assert_allclose(
         result.gap, ro.optimality_gap(problem, result.covariance), atol=1e-10
     )
+
+
+def test_a_batch_out_of_time_gives_each_problem_one_iteration():
+    raw, snr_db = assorted(50)
+    problem = ro.Problem(ro.RicianChannel(*raw), snr_db)
+    result = ro.solve(problem, ro.NewtonWaterfilling(max_seconds=1e-9))
+    assert set(result.iterations) == {1}
+    assert list(result.status == "time_limit") == list(result.gap > 1e-8)
+    assert result.message == "Stopped at max_seconds = 1e-09."
+
+
+def test_kept_iterates_are_those_of_the_plain_run():
+    problem = ro.Problem(ro.paper_channel(2, 8, k_factor=1, rho_tx=0.9), 30)
+    plain, kept = ro.solve(problem), ro.solve(problem, keep_iterates=True)
+    assert len(kept.history) == len(plain.history) > 2
+    np.testing.assert_array_equal(kept.history[-1].covariance, plain.covariance)
+    for record in kept.history:
+        assert record.objective == pytest.approx(ro.approximate_rate(problem, record.covariance))
+        assert record.gap == pytest.approx(ro.optimality_gap(problem, record.covariance), abs=1e-9)
 
 
 @pytest.mark.parametrize(("snr_db", "optimum"), [(0, 2.178640), (15, 9.195365)])

@@ -9,6 +9,7 @@ import pytest
 from helpers import ROOT, plain_rates
 
 import rician_opt as ro
+from rician_opt.compiled import backend
 from rician_opt.studies.spec import read_study
 
 pytestmark = pytest.mark.xdist_group("studies")  # which share their slow fixtures
@@ -291,4 +292,5 @@ def test_the_report_is_one_offline_file_that_rebuilds_from_the_data(reference, t
     assert page == (reference.folder / "report.html").read_text(encoding="utf-8")
     assert page.count("src=") == page.count('src="data:image/png') == 10
     assert "://" not in page
+    assert f"back end: {backend.description()}" in page
     assert len(list((tmp_path / "figures").iterdir())) == 20

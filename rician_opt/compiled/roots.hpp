@@ -7,14 +7,16 @@ namespace {
 
 constexpr double LONGEST_STEP = 2;
 
-// Cramer's rule for the 2×2 system.
+// Cramer's rule for the 2×2 system, or a long step along the residual where Newton's leads away.
 inline Point newton_step(const Linearization& linearization) {
   const Point residual = linearization.residual;
   const Point a = linearization.along_u, b = linearization.along_y;
   const Real determinant = a.real * b.imag - a.imag * b.real;
   const Point step{b.real * residual.imag - b.imag * residual.real,
                    a.imag * residual.real - a.real * residual.imag};
-  return (1 / (determinant == 0 ? all(1e-100) : determinant)) * step;
+  const Mask regular = determinant > 0;
+  const Real scale = regular ? determinant : abs(residual) / LONGEST_STEP + 1e-300;
+  return (1 / scale) * choose(regular, step, residual);
 }
 
 inline Point admissible(Point point) { return {point.real, max(point.imag, 0)}; }

@@ -6,7 +6,7 @@
 
 namespace {
 
-// The last Newton step for a problem whose first certificate fell short.
+constexpr int RETRIES = 10;
 constexpr double POLISHED = 1e-13;
 
 class Search {
@@ -19,7 +19,8 @@ class Search {
     const Reduced reduced = Reduced::of(problems, first);
     const int n_rx = reduced.los.rows, n_tx = reduced.los.columns;
     Point point = reduced.start();
-    Mask left{}, spent{};
+    Mask left{}, spent{}, at_floor{};
+    Real best = all(NAN);
     for (int lane = 0; lane < LANES && first + lane < problems.count; ++lane) left[lane] = -1;
     for (auto& own : estimates) own.clear();
 
@@ -29,19 +30,24 @@ class Search {
     };
     // The gap left by a last step ε is nearly always under ε² for each stream.
     const double enough = std::sqrt(std::min(budget.tolerance, 1e-4) / std::min(n_rx, n_tx));
-    for (const double accuracy : {enough, POLISHED}) {
-      const Mask live = left & ~spent;
+    for (int attempt = 0; attempt <= RETRIES + 1; ++attempt) {
+      const bool polishing = attempt > RETRIES;
+      const double accuracy = polishing ? POLISHED : enough;
+      const Mask live = left & ~(polishing ? spent | at_floor : spent);
       if (!anywhere(live)) break;
       const auto last = newton_rounds(at_waterfilling, reduced, point, live, accuracy,
                                       budget.newton_rounds, report);
       const Trial& trial = last.working.trial;
       const Real dx = reduced.scatter * trial.u * expm1(last.step.real);
       const Real dy = (1 + trial.y) * expm1(last.step.imag);
-      point = last.point + last.step;
+      point = choose(live, last.point + last.step, point);
       const Evaluation at = evaluate_approximant(reduced, last.working.precoder(dx, dy), point,
                                                  live, budget.newton_rounds);
-      store(at, first, live);
-      left &= ~(live & at.within(budget.tolerance));
+      const Mask better = live & ((at.gap < best) | (best != best));
+      store(at, first, better);
+      best = better ? at.gap : best;
+      at_floor |= better & (at.gap <= at.rounding_floor);
+      left &= ~(better & at.within(budget.tolerance));
     }
 
     for (int lane = 0; lane < LANES && first + lane < problems.count; ++lane) {

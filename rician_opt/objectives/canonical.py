@@ -20,7 +20,16 @@ from typing import NamedTuple
 import numpy as np
 
 from rician_opt.numerics.batches import Array, Index, Mask, choose
-from rician_opt.numerics.linalg import EPS, adjoint, inner, join, plus_identity, spectrum, trace
+from rician_opt.numerics.linalg import (
+    EPS,
+    NULL_SHARE,
+    adjoint,
+    inner,
+    join,
+    plus_identity,
+    spectrum,
+    trace,
+)
 from rician_opt.objectives.needs import kronecker_law
 from rician_opt.problems.problem import Problem
 
@@ -73,6 +82,9 @@ class Reduced(NamedTuple):
     def of(cls, problem: Problem) -> "Reduced":
         channel = kronecker_law(problem)
         gains, modes = spectrum(channel.rx_corr)
+        gains *= (
+            gains > NULL_SHARE * gains[..., -1:]
+        )  # y can be large enough to make rounding count
         level = np.add.reduce(gains, -1) / channel.n_rx
         silent = level == 0  # R = 0 is taken as r = 1 with s = 0
         snr = np.asarray(problem.snr)

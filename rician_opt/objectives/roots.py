@@ -72,12 +72,18 @@ def newton_rounds(
 
 
 def _newton_step(linearization: Linearization) -> Array:
-    """Cramer's rule for the 2×2 system."""
+    """Cramer's rule for the 2×2 system.
+
+    The determinant is positive at the root. Where it is not, Newton's step leads away to a fold,
+    and a long step along the residual, as the plain fixed-point iteration would go, replaces it.
+    """
     residual, a, b = linearization[:3]
     determinant = a.real * b.imag - a.imag * b.real
     du = b.real * residual.imag - b.imag * residual.real
     dy = a.imag * residual.real - a.real * residual.imag
-    return join(du, dy) / choose(determinant == 0, 1e-100, determinant)
+    regular = determinant > 0
+    scale = choose(regular, determinant, abs(residual) / LONGEST_STEP + 1e-300)
+    return choose(regular, join(du, dy), residual) / scale
 
 
 def _admissible(point: Array) -> Array:

@@ -70,6 +70,10 @@ class SampleAverageRate(Objective):
         self._kept = list(self._draw()) if entries <= KEPT_ENTRIES else None
 
     def evaluate(self, covariance: Array) -> Evaluation:
+        own, plain = type(self), SampleAverageRate
+        if own.terms is not plain.terms or own.summarize is not plain.summarize:
+            return self.summarize(covariance, self.terms(covariance))
+        # The same, without ever storing a Y.
         return self._evaluation(covariance, *self._sums(self._roots(covariance)))
 
     def terms(self, covariance: Array) -> Iterator[tuple[Array, Array]]:

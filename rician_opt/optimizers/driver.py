@@ -26,7 +26,7 @@ def run(
     optimizer.check(problem)
     budget = optimizer._budget(keep_iterates)
     if optimizer._solves_batches():
-        outcome = optimizer._solve_batch(problem, budget, threads)
+        outcome = optimizer._solve_batch(problem, budget, threads if problem.batch_shape else 1)
     else:
         outcome = joined([drive(problem.take(i), optimizer, budget) for i in range(problem.size)])
     name = optimizer.name or type(optimizer).__name__

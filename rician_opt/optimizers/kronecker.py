@@ -99,11 +99,15 @@ def _arrays(problem: Problem, part: slice) -> tuple[Array, ...]:
 def _explain(found: Found, status: Array, budget: Budget) -> set[str]:
     """Give each problem that is above the tolerance its status, and return their messages."""
     value, gap, _, _, floor, _ = found.figures.T
-    messages = set()
-    for i in np.flatnonzero(~within(value, gap, budget.tolerance)):
+    left = np.flatnonzero(~within(value, gap, budget.tolerance))
+    # Those that are alike in these three respects end alike.
+    facts = [np.isfinite(value + gap), gap <= floor, found.iterations >= budget.max_iterations]
+    kinds, messages = np.dot([1, 2, 4], facts)[left], set()
+    for alike in (left[kinds == kind] for kind in np.unique(kinds)):
+        i = alike[0]
         ending = verdict(value[i], gap[i], budget.tolerance) or budget.ending(found.iterations[i])
         ending = credited(ending or STALLED, gap[i], floor[i])
-        status[i] = ending.status
+        status[alike] = ending.status
         messages.add(ending.message)
     return messages
 

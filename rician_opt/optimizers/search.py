@@ -11,6 +11,7 @@ import numpy as np
 from rician_opt.numerics.batches import Array, Index, Mask, anywhere, pick
 from rician_opt.numerics.linalg import LN2, adjoint, hermitian_part
 from rician_opt.objectives.approximant import evaluate_approximant
+from rician_opt.objectives.base import within
 from rician_opt.objectives.canonical import Reduced
 from rician_opt.objectives.roots import Round, newton_rounds
 from rician_opt.objectives.subspace import active_subspace, is_wide
@@ -20,7 +21,10 @@ from rician_opt.optimizers.continuation import stages
 from rician_opt.optimizers.outcome import figures_of
 from rician_opt.problems.problem import Problem
 
-# The last Newton step for a problem whose first certificate fell short.
+# Where a weak stream has just opened at high SNR, rounding moves the gap from one Q to the next.
+# So a certificate that falls short is tried again a step later, and the best one is kept.
+RETRIES = 10
+# The last Newton step for a problem that is then still above its rounding floor.
 POLISHED = 1e-13
 
 
@@ -47,8 +51,13 @@ def search(problem: Problem, budget: Budget, found: Found) -> tuple[Array, int]:
             state.run(0, enough, basis)
     for index in stages(problem, state.points):
         state.run(index, enough)
-    state.run(np.arange(problem.size) if problem.batch_shape else 0, POLISHED)
-    return state.estimates(), int(np.count_nonzero(~state.certified))
+    everything = np.arange(problem.size) if problem.batch_shape else 0
+    for _ in range(RETRIES):
+        state.run(everything, enough)
+    value, gap, _, _, floor, _ = found.figures.T
+    state.settled |= gap <= floor
+    state.run(everything, POLISHED)
+    return state.estimates(), int(np.count_nonzero(~within(value, gap, budget.tolerance)))
 
 
 def covariance_of(precoder: Array, power: Array) -> Array:
@@ -61,13 +70,13 @@ class _Search:
     def __init__(self, reduced: Reduced, budget: Budget, found: Found) -> None:
         self.reduced, self.budget, self.found = reduced, budget, found
         self.points = np.array(reduced.start(), ndmin=1)
-        self.certified, self.spent = np.zeros((2, len(self.points)), bool)
+        self.settled = np.zeros(len(self.points), bool)  # certified, or out of budget
         self.rows: list[Array] = []
-        found.iterations[:] = 0
+        found.iterations[:], found.figures[:] = 0, np.nan
 
     def run(self, index: Index, accuracy: float, basis: Array | None = None) -> None:
         """Go on with those at `index` that are still open, within the span of any `basis`."""
-        if not anywhere(live := ~(self.certified[index] | self.spent[index])):
+        if not anywhere(live := ~self.settled[index]):
             return
         index = pick(index, live)
         reduced = self._own(index) if basis is None else self._own(index).precoded(basis)
@@ -78,8 +87,8 @@ class _Search:
         def spend(where: Array | None) -> Mask:
             own = positions(where)
             self.found.iterations[own] += 1
-            self.spent[own] = self.budget.is_spent(self.found.iterations[own])
-            return self.spent[own]
+            self.settled[own] = self.budget.is_spent(self.found.iterations[own])
+            return self.settled[own]
 
         for latest in newton_rounds(at_waterfilling, reduced, self.points[index], accuracy, spend):
             self._record(positions(latest.where), latest)
@@ -110,5 +119,8 @@ class _Search:
         precoder = precoder if basis is None else basis @ precoder
         self.points[index] = root = pick(latest.point, done) + step
         at = evaluate_approximant(reduced, covariance_of(precoder, reduced.power), precoder, root)
-        self.found.covariance[index], self.found.figures[index] = at.covariance, figures_of(at, 1)
-        self.certified[index] = at.within(self.budget.tolerance)
+        self.settled[index] |= at.within(self.budget.tolerance)
+        best = self.found.figures[index, 1]
+        if anywhere(better := (at.gap < best) | np.isnan(best)):
+            self.found.covariance[pick(index, better)] = pick(at.covariance, better)
+            self.found.figures[pick(index, better)] = pick(figures_of(at, 1), better)
