@@ -47,8 +47,9 @@ def build() -> None:
         "The paper says that an iteration of its method (`alternating`) costs far less than one of "
         "Vu and Paulraj's, and increasingly so as the array grows.",
         f"{verdict(1 < ours[0] < ours[1] < ours[2])} The ratios are {_ratios(ours)} here, against "
-        f"the paper's {_ratios(theirs)}. Their size depends on the code: both are vectorised here, "
-        "and an iteration of `alternating` also computes its gap.",
+        f"the paper's {_ratios(theirs)}. Their size depends on the code: here `vu-paulraj` passes "
+        "over its samples in the compiled core, while an iteration of `alternating` runs in NumPy "
+        "and also computes its gap.",
         "## Seconds per iteration",
         table(
             header,
@@ -57,7 +58,8 @@ def build() -> None:
                 *((f"`{name}`, here", *map(_seconds, times)) for name, times in each.items()),
             ],
         ),
-        "A run's whole time, drawing its samples included, is divided by its iterations.",
+        "A run's whole time, drawing its samples included, is divided by its iterations. "
+        "`saa` starts from the optimum of Ī.",
         "## Seconds to equal accuracy",
         f"Until the true rate stays within {results.accuracy:g} bit of the best.",
         table(header, ((f"`{name}`", *map(_seconds, times)) for name, times in close.items())),

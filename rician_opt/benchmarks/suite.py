@@ -143,9 +143,9 @@ def _saa(budget: float) -> Iterator[Row]:
     for n in (4, 8):
         samples = RicianChannel(*standard(n, n)).sample(30_000, seed=0)
         rival = partial(on, samples, "vu-paulraj")
-        for start, warm in (("the optimum of Ī", True), ("equal power", False)):
+        for start, warm, target in (("the optimum of Ī", True, 5), ("equal power", False, None)):
             work, ours = f"saa, {n}×{n}, from {start}", partial(on, samples, "saa", warm_start=warm)
-            yield compare(work, ours, "vu-paulraj", rival, "faster", None, budget, agree)
+            yield compare(work, ours, "vu-paulraj", rival, "faster", target, budget, agree)
         ours = partial(from_raw, standard(n, n), optimizer=make_optimizer("saa"))
         work, reference = f"saa, {n}×{n}, drawn", partial(in_numpy, ours)
         yield compare(work, ours, "the NumPy path", reference, "faster", 4, budget, agree)
