@@ -68,5 +68,8 @@ class Optimizer(ABC):
                 break
         return False
 
-    def _budget(self, keep_iterates: bool) -> Budget:
-        return Budget(self.tolerance, self.max_iterations, self.max_seconds, keep_iterates)
+
+def budget_of(optimizer: Optimizer, keep_iterates: bool) -> Budget:
+    return Budget(
+        optimizer.tolerance, optimizer.max_iterations, optimizer.max_seconds, keep_iterates
+    )

@@ -6,7 +6,7 @@ from rician_opt.errors import InputError
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import hermitian_part
 from rician_opt.objectives.base import Evaluation, Objective
-from rician_opt.optimizers.base import Optimizer
+from rician_opt.optimizers.base import Optimizer, budget_of
 from rician_opt.optimizers.budget import Budget
 from rician_opt.optimizers.outcome import STALLED, Log, Outcome, joined
 from rician_opt.optimizers.result import Notice, Result, Status
@@ -24,7 +24,7 @@ def run(
     if keep_iterates and problem.batch_shape:
         raise InputError("keep_iterates needs a single problem; solve the batch's one at a time")
     optimizer.check(problem)
-    budget = optimizer._budget(keep_iterates)
+    budget = budget_of(optimizer, keep_iterates)
     if optimizer._solves_batches():
         outcome = optimizer._solve_batch(problem, budget, threads if problem.batch_shape else 1)
     else:

@@ -24,7 +24,7 @@ from rician_opt.objectives.filled import UnderLimits
 from rician_opt.objectives.krylov import krylov_rounds
 from rician_opt.objectives.needs import joint_law
 from rician_opt.objectives.roots import newton_rounds
-from rician_opt.optimizers.base import Optimizer, Step
+from rician_opt.optimizers.base import Optimizer, Step, budget_of
 from rician_opt.optimizers.budget import Budget
 from rician_opt.optimizers.kronecker import is_plain, solve_kronecker
 from rician_opt.optimizers.outcome import STALLED, Log, Outcome, joined
@@ -51,7 +51,7 @@ class NewtonWaterfilling(Optimizer):
 
     def iterate(self, problem: Problem, objective: Objective) -> Iterator[Step]:
         """The covariance at every iteration. `solve` forms only the last, without this."""
-        kept = self._solve_batch(problem, self._budget(keep_iterates=True), 1).kept
+        kept = self._solve_batch(problem, budget_of(self, keep_iterates=True), 1).kept
         assert kept is not None
         yield from kept
 
