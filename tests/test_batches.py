@@ -38,9 +38,10 @@ def test_a_batch_equals_a_loop_on_any_threads_and_either_back_end(name, monkeypa
         np.testing.assert_allclose(call(USERS.take(2)), batch[2], rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.parametrize("n_rx", [2, 7])
 @pytest.mark.parametrize("law", sorted(LAWS))
-def test_every_law_has_the_same_rate_on_either_back_end(law):
-    problem = ro.Problem(LAWS[law](np.random.default_rng(0), 2, 3).normalized(), [0, 9])
+def test_every_law_has_the_same_rate_on_either_back_end(law, n_rx):
+    problem = ro.Problem(LAWS[law](np.random.default_rng(0), n_rx, 3).normalized(), [0, 9])
 
     def rates():
         return [

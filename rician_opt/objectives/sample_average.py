@@ -5,6 +5,7 @@ from itertools import cycle
 
 import numpy as np
 
+from rician_opt.compiled import backend
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched
 from rician_opt.numerics.kernels import colour, gradient_sum, gram, whiten
@@ -62,11 +63,13 @@ class SampleAverageRate(Objective):
         self._weights, self._masks = term_masks(problem)
         self._seed, self._sobol = substream(seed, "training"), sobol
         # Only H^H H matters, so a tall H gives way to the square factor of its QR decomposition.
-        self._is_tall = problem.n_rx > 1.5 * problem.n_tx
+        # In the core, all the passes together take less time than that would.
+        n_rx, n_tx = problem.n_rx, problem.n_tx
+        self._is_tall = n_rx > 1.5 * n_tx and not backend.kernels(n_rx, n_tx)
         separated = None if self._is_tall else self._sampler.separated
         self._colouring = separated.colouring if separated else None
         self._modes = separated.tx_modes if separated else None  # the basis that the samples are in
-        entries = self.samples * min(problem.n_rx, problem.n_tx) * problem.n_tx
+        entries = self.samples * (n_tx if self._is_tall else n_rx) * n_tx
         self._kept = list(self._draw()) if entries <= KEPT_ENTRIES else None
 
     def evaluate(self, covariance: Array) -> Evaluation:
