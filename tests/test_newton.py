@@ -84,6 +84,17 @@ def test_ordinary_downlinks_take_few_iterations(shape):
     assert result.iterations.max() <= 15
 
 
+@pytest.mark.filterwarnings("ignore:the receive SNR is")
+def test_rounding_in_the_null_space_of_r_carries_nothing():
+    """32 antennas that all hear the same are one antenna with 32 times the gain."""
+    level = np.linspace(0.9, 1, 40)[:, None, None]
+    many = ro.RicianChannel(rx_corr=level * np.ones((32, 32)), n_tx=4)
+    one = ro.RicianChannel(rx_corr=32 * level, n_tx=4)
+    rates = [ro.solve(ro.Problem(law, noise_variance=1e-5)).objective for law in (many, one)]
+    np.testing.assert_allclose(*rates, rtol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:the receive SNR is")
 def test_a_gap_that_rounding_moves_is_tried_again():
     """A third stream has just opened at 60 dB, and every other certificate is far too large."""
     problem = hard_batch([0, 127], 500).take(374)

@@ -10,6 +10,8 @@ namespace {
 // (log u, log(1 + y)), or a step or a residual in those two.
 using Point = Complex;
 
+constexpr double NULL_SHARE = 8 * EPS;
+
 struct Trial {
   Real u, y;
   Vector damping;  // d
@@ -43,9 +45,8 @@ struct Reduced {
     const Real snr = own(problems.snr);
     Spectrum rx = spectrum(own(problems.rx_corr));
     Vector& gains = rx.values;
-    // y can be large enough to make the rounding of a zero count.
     for (int i = 1; i < gains.rows; ++i)
-      gains[i] = gains[i] > 4 * EPS * gains[0] ? gains[i] : Real{};
+      gains[i] = gains[i] > NULL_SHARE * gains[0] ? gains[i] : Real{};
     Real level{};
     for (int i = 0; i < gains.rows; ++i) level += gains[i] / gains.rows;
     // R = 0 is taken as r = 1 with s = 0.

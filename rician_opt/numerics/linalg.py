@@ -10,8 +10,6 @@ import numpy as np
 from rician_opt.numerics.batches import Array, Batched
 
 EPS = float(np.finfo(float).eps)
-# An eigenvalue under this share of the largest is a zero, and its rounding error.
-NULL_SHARE = 4 * EPS
 LN2 = math.log(2)
 _I = np.complex128(1j)
 
@@ -66,7 +64,7 @@ def factor(a: Array) -> Array:
 def root_spectrum(a: Array) -> tuple[Array, Array]:
     """The falling square roots of the eigenvalues, exactly zero on the null space, and vectors."""
     values, vectors = spectrum(a)
-    values *= values > NULL_SHARE * values[..., -1:]
+    values *= values > 4 * EPS * values[..., -1:]
     return np.sqrt(values[..., ::-1]), vectors[..., ::-1]
 
 

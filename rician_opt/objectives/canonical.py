@@ -22,7 +22,6 @@ import numpy as np
 from rician_opt.numerics.batches import Array, Index, Mask, choose
 from rician_opt.numerics.linalg import (
     EPS,
-    NULL_SHARE,
     adjoint,
     inner,
     join,
@@ -32,6 +31,10 @@ from rician_opt.numerics.linalg import (
 )
 from rician_opt.objectives.needs import kronecker_law
 from rician_opt.problems.problem import Problem
+
+# A null eigenvalue of R comes out as up to 7 ε of the largest, and y can be large enough to make
+# that count. So those under this share are taken as zero.
+NULL_SHARE = 8 * EPS
 
 
 class Trial(NamedTuple):
@@ -82,9 +85,7 @@ class Reduced(NamedTuple):
     def of(cls, problem: Problem) -> "Reduced":
         channel = kronecker_law(problem)
         gains, modes = spectrum(channel.rx_corr)
-        gains *= (
-            gains > NULL_SHARE * gains[..., -1:]
-        )  # y can be large enough to make rounding count
+        gains *= gains > NULL_SHARE * gains[..., -1:]
         level = np.add.reduce(gains, -1) / channel.n_rx
         silent = level == 0  # R = 0 is taken as r = 1 with s = 0
         snr = np.asarray(problem.snr)
