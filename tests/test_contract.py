@@ -133,6 +133,18 @@ def test_a_bad_iterate_fails_the_run_and_is_not_returned(step, cause):
     np.testing.assert_array_equal(result.covariance, good)
 
 
+def test_an_iterate_that_is_changed_in_place_later_is_returned_as_it_was():
+    class InPlace(ro.Optimizer):
+        def iterate(self, problem, objective):
+            yield objective.evaluate(q := np.eye(3, dtype=complex) / 3)
+            q *= 5
+            yield q
+
+    result = ro.solve(ro.Problem(WIDE, 5), InPlace())
+    assert result.status == "failed"
+    np.testing.assert_array_equal(result.covariance, np.eye(3) / 3)
+
+
 def test_an_optimizer_that_gives_up_has_not_converged():
     assert ro.solve(ro.Problem(WIDE, 5), Scripted(np.eye(3) / 3)).status == "stalled"
     assert ro.solve(PROBLEMS["1x1"], Scripted()).status == "failed"

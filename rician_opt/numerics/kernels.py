@@ -86,9 +86,9 @@ def whiten(z: Array, h: Array) -> tuple[Array, Array]:
     """
     if len(z) > SMALL:
         stacked = _samples_first(z)
-        gram = stacked @ adjoint(stacked)
-        values = log_det_1p(gram)
-        white = np.linalg.solve(np.linalg.cholesky(plus_identity(gram)), _samples_first(h))
+        received = stacked @ adjoint(stacked)
+        values = log_det_1p(received)
+        white = np.linalg.solve(np.linalg.cholesky(plus_identity(received)), _samples_first(h))
         return values, white.transpose(1, 2, 0).copy()
     values, lower = _eliminate(z)
     white = h.copy()

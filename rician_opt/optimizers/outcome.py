@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -108,10 +109,10 @@ class Log:
 
     def add(self, at: Evaluation) -> Notice | None:
         """Book an iterate, and say why the run ends with it, if it does."""
-        self.latest = at
+        self.latest = replace(at, covariance=at.covariance.copy())  # the optimizer may reuse it
         self.record(at.value, at.gap, at.delta, at.delta_tilde)
         if self.budget.keep_iterates:
-            self.kept.append(at.covariance.copy())
+            self.kept.append(self.latest.covariance)
         ending = verdict(float(at.value), float(at.gap), self.budget.tolerance)
         return ending or self.budget.ending(len(self.rows))
 
