@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CORE := $(wildcard rician_opt/compiled/*.[ch]pp)
 
-.PHONY: run test lint stress coverage bench reports
+.PHONY: run test lint stress coverage trust bench reports
 
 run: $(VENV)/installed
 	$(BIN)/rician-opt solve examples/scenario.toml
@@ -22,6 +22,9 @@ stress: $(VENV)/installed
 
 coverage: $(VENV)/installed
 	$(BIN)/python tests/interval_coverage.py
+
+trust: $(VENV)/installed
+	$(BIN)/python tests/trust.py
 
 bench: $(VENV)/installed
 	$(BIN)/rician-opt bench

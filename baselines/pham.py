@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from rician_opt import AntennaLimit, Objective, Optimizer, Problem, UnsupportedProblemError
+from rician_opt.runtime.stopping import GRACE_SECONDS, checkpoint, seconds_left
 
 # The most steps between two iterates.
 LONGEST_RUN = 2000
@@ -50,6 +51,7 @@ class Pham(Optimizer):
         levels = limits
         wanted = self.tolerance / 2  # so that the first certificate nearly always holds
         for run in count(1):
+            checkpoint()
             roots = np.sqrt(levels)
             gains, modes = np.linalg.eigh(roots[:, None] * gain * roots)
             shares = 1 - 1 / np.maximum(gains, 1)
@@ -57,7 +59,8 @@ class Pham(Optimizer):
             previous, levels = levels, _next_levels(levels - powers, limits, total)
             # What the powers miss, at the price 1 / l that each has, is about the gap in nats.
             missed = np.sum(np.abs(levels - previous) / (previous + 1e-300), where=powers > 0)
-            if (shares.any() and missed <= wanted * min(shares.sum(), 1)) or run % LONGEST_RUN == 0:
+            good = shares.any() and missed <= wanted * min(shares.sum(), 1)
+            if good or run % LONGEST_RUN == 0 or seconds_left() < GRACE_SECONDS:
                 f = roots[:, None] * modes * np.sqrt(shares)
                 f *= np.sqrt(np.minimum(limits / (powers + 1e-300), 1))[:, None]
                 yield problem.feasible.scaled(f @ f.conj().T)

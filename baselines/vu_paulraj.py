@@ -24,6 +24,7 @@ from rician_opt.numerics.linalg import (
     adjoint,
     block_diagonal,
     from_coordinates,
+    hermitian_basis,
     spans,
     to_coordinates,
 )
@@ -131,7 +132,7 @@ def _newton_step(
         lower = np.linalg.cholesky(block.reduced(at.covariance[block.antennas, block.antennas]))
         d, placed = len(lower), np.zeros((len(at.covariance), len(lower)), complex)
         placed[block.antennas] = block.basis @ lower
-        units = from_coordinates(np.eye(d * d).reshape(-1, d, d))
+        units = hermitian_basis(d)
         bases.append(to_coordinates(placed @ units @ adjoint(placed)))
         identities.append(np.eye(d).ravel())
         loads.append(to_coordinates(block.constraints.times(lower).matrices()))

@@ -31,6 +31,8 @@ from rician_opt.errors import InputError, InputWarning, UnsupportedProblemError
 from rician_opt.evidence.checks import Check
 from rician_opt.evidence.fit_quality import FitReport, fit_report
 from rician_opt.evidence.interval import CapacityInterval, capacity
+from rician_opt.evidence.outage import Outage, outage_probability, outage_rate
+from rician_opt.evidence.perfect import perfect_csit_rate
 from rician_opt.evidence.verification import Verification, verify
 from rician_opt.feasible.limits import AntennaLimit, LinearLimit
 from rician_opt.feasible.total import waterfilling
@@ -48,6 +50,7 @@ from rician_opt.objectives.formulas import (
     surrogate_rate,
 )
 from rician_opt.objectives.sample_average import SampleAverageRate
+from rician_opt.objectives.statistics import RateStatistics, rate_statistics
 from rician_opt.optimizers.alternating import AlternatingWaterfilling
 from rician_opt.optimizers.base import Optimizer
 from rician_opt.optimizers.conic import ConicLogDet
@@ -93,7 +96,9 @@ __all__ = [
     "Objective",
     "ObjectiveKind",
     "Optimizer",
+    "Outage",
     "Problem",
+    "RateStatistics",
     "Result",
     "RicianChannel",
     "SampleAverage",
@@ -129,10 +134,14 @@ __all__ = [
     "make_optimizer",
     "normalized_channel",
     "optimality_gap",
+    "outage_probability",
+    "outage_rate",
     "paper_channel",
     "paper_line_of_sight",
+    "perfect_csit_rate",
     "rank_one_line_of_sight",
     "rate_gain",
+    "rate_statistics",
     "ray_channel",
     "register_optimizer",
     "run_study",

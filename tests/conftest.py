@@ -8,11 +8,13 @@ import pytest
 import typer
 from hypothesis import settings
 
-from rician_opt.cli import app
+from rician_opt.cli import app, progress
 from rician_opt.compiled import backend
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+# Or what a command prints would depend on how busy the machine is.
+progress.QUIET_SECONDS = 1e6
 
 
 @pytest.fixture

@@ -20,8 +20,8 @@ import rician_opt as ro
 from rician_opt.compiled import backend
 from rician_opt.numerics.linalg import EPS, LN2
 from rician_opt.objectives.approximant import approximant
+from rician_opt.objectives.needs import is_plain
 from rician_opt.objectives.roots import NEWTON_ROUNDS
-from rician_opt.optimizers.kronecker import is_plain
 
 BATCH = 500
 # For each law: how to make its problems, and its share of COUNT.

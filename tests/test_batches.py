@@ -14,6 +14,7 @@ from rician_opt.evidence import replication
 from rician_opt.numerics import streams
 from rician_opt.numerics.sobol import Scramble
 from rician_opt.objectives import ergodic
+from rician_opt.objectives.vicinity import Vicinity
 from rician_opt.runtime import parallel
 
 RAW, SNR_DB = assorted(4, 2, 3)
@@ -78,7 +79,7 @@ def test_conic_checks_on_threads_keep_their_own_answers():
 def test_replicates_in_step_bound_the_same_losses(steps, monkeypatch):
     problem, seed = USERS.take(1), np.random.SeedSequence(0)
     monkeypatch.setattr(replication, "SHARED_STEPS", steps)
-    found = replication.loss_replicates(problem, Q + 0j, 64, seed, 1e-6)
+    found = replication.loss_replicates(Vicinity(problem, Q + 0j), 64, seed, 1e-6)
     for number in range(0, len(found), 8):
         own = ro.SampleAverage(samples=64, seed=streams.substream(seed, number), tolerance=1e-9)
         loss = ro.solve(problem, own).objective - own.objective(problem).evaluate(Q + 0j).value

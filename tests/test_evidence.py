@@ -9,6 +9,8 @@ from hypothesis import given, settings
 from strategies import seeds
 
 import rician_opt as ro
+from rician_opt.evidence.narrowing import Narrowing
+from rician_opt.objectives.vicinity import Vicinity
 
 EXACT = {case["name"]: case for case in cases("exact")}
 APPROXIMANT = cases("approximant")
@@ -73,9 +75,10 @@ def test_capacity_interval_is_narrow_and_near_the_exact_value(name):
 
 
 def test_upper_end_holds_even_for_a_poor_candidate(monkeypatch):
-    from rician_opt.evidence import interval
+    def untrained(self, *_):
+        return (q := self.problem.equal_power()), Vicinity(self.problem, q)
 
-    monkeypatch.setattr(interval._Sampler, "_train", lambda self, *_: self.problem.equal_power())
+    monkeypatch.setattr(Narrowing, "_train", untrained)
     case = EXACT["1x4 K=0 at 20 dB"]
     found = ro.capacity(case_problem(case), max_samples=200_000)
     assert not found.converged

@@ -144,7 +144,8 @@ def test_flags_and_scenarios_give_the_librarys_answer(way, folder, cli):
     found = json.loads(run.stdout)
     assert found["objective"] == pytest.approx(expected.objective, abs=1e-6)
     np.testing.assert_allclose(matrix(found["covariance"]), expected.covariance, atol=1e-4)
-    assert run.stderr.count("\n") == (way == "rays")
+    notes = [line for line in run.stderr.splitlines() if "optimum of Ī" not in line]
+    assert len(notes) == (way == "rays")
     summary = cli("solve", "s.toml", "--samples", 64, "--out", "q.npz").stdout
     assert words in summary.splitlines()[0]
     assert ro.load_result("q.npz").objective == pytest.approx(expected.objective, abs=1e-6)
@@ -343,7 +344,7 @@ def test_the_plot_shows_the_beam_where_the_array_is_known(folder, cli, monkeypat
     (folder / "s.toml").write_text(table + 'base_station = "4x4"')
     cli("solve", "s.toml", "--snr-db", 0, "--samples", 32, "--plot", "p.png")
     cli("solve", "--mean", "h.txt", "--snr-db", 0, "--samples", 32, "--plot", "p.png")
-    assert [len(figure.axes) for figure in figures] == [4, 2]
+    assert [len(figure.axes) for figure in figures] == [6, 4]
     for axes, angle in zip(figures[0].axes[2:], (30, 100), strict=True):
         x, y = axes.lines[0].get_data()
         assert (np.interp(angle, x, y), y.max()) == pytest.approx([10 * np.log10(16)] * 2)

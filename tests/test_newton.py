@@ -203,7 +203,7 @@ def test_a_batch_that_runs_out_of_iterations_is_still_scored():
     )
 
 
-def test_a_batch_out_of_time_gives_each_problem_one_iteration():
+def test_a_short_batch_out_of_time_gives_each_problem_one_iteration():
     raw, snr_db = assorted(50)
     problem = ro.Problem(ro.RicianChannel(*raw), snr_db)
     result = ro.solve(problem, ro.NewtonWaterfilling(max_seconds=1e-9))

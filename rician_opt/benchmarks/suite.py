@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from time import perf_counter
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -14,11 +15,13 @@ from rician_opt.benchmarks.memory import capture_memory, peak_memory
 from rician_opt.benchmarks.timing import Row, compare
 from rician_opt.benchmarks.workloads import (
     SNR_DB,
+    Raw,
     assorted,
     clustered,
     from_capture,
     from_raw,
     known,
+    one_path,
     random_hermitian,
     standard,
     uplink_from_raw,
@@ -29,7 +32,7 @@ from rician_opt.builders.cdl import cdl_channel
 from rician_opt.channels import ClusteredChannel, KnownChannel, RicianChannel, SampledChannel
 from rician_opt.compiled import backend
 from rician_opt.errors import unknown
-from rician_opt.evidence.interval import capacity
+from rician_opt.evidence.interval import CapacityInterval, capacity
 from rician_opt.evidence.verification import verify
 from rician_opt.numerics.batches import Array, Batched
 from rician_opt.objectives.ergodic import Estimate, ergodic_rate
@@ -185,6 +188,29 @@ def _together(budget: float) -> Iterator[Row]:
         yield compare(work, batch, f"{size} calls", loop, "faster", None, budget, np.allclose)
 
 
+def _wide(budget: float) -> Iterator[Row]:
+    def bounded(raw: Raw, max_seconds: float = 120) -> CapacityInterval:
+        problem = Problem(RicianChannel(*raw), SNR_DB)
+        return capacity(problem, 0.01, max_seconds=max_seconds, threads=1)
+
+    def both_narrow(ours: CapacityInterval, other: CapacityInterval) -> bool:
+        return bool(ours.converged and other.converged)
+
+    for kind, make, target in (("", standard, 5), (", one path", one_path, 5)):
+        wide, narrow = (partial(bounded, make(4, n_tx)) for n_tx in (256, 16))
+        work = f"capacity to 0.01 bit, 4×256{kind}"
+        yield compare(work, wide, "4×16", narrow, "the time", target, budget, both_narrow)
+
+        raw, started = make(8, 256), perf_counter()
+        interval = bounded(raw, 5)
+        seconds, work = perf_counter() - started, f"capacity in 5 s, 8×256{kind}"
+        # A plain simulation on all the antennas must find the covariance's rate in the interval.
+        rate = ergodic_rate(Problem(RicianChannel(*raw), SNR_DB), interval.covariance)
+        inside = interval.low - 4 * rate.stderr <= rate.value <= interval.high + 4 * rate.stderr
+        width = float(interval.width)
+        yield Row(work, "", width, "bit wide", 0.1, (seconds,), correct=bool(inside))
+
+
 def _paper(budget: float) -> Iterator[Row]:
     for n in (2, 4, 8):
         ours = partial(from_raw, standard(n, n))
@@ -245,6 +271,7 @@ BENCHMARKS: dict[str, Callable[[float], Iterator[Row]]] = {
     "rate": _rate,
     "saa": _saa,
     "together": _together,
+    "wide": _wide,
     "paper": _paper,
     "cores": _cores,
     "capture": _capture,

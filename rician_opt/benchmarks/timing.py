@@ -18,7 +18,7 @@ class Row:
     work: str
     beside: str
     figure: float
-    sense: Literal["faster", "the time", "the memory", "GB"]
+    sense: Literal["faster", "the time", "the memory", "GB", "bit wide"]
     target: float | None
     seconds: tuple[float, ...] = ()  # ours, and the other's
     gap: float | None = None  # the largest among the answers, in bits

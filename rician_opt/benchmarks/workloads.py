@@ -33,6 +33,12 @@ def standard(n_rx: int, n_tx: int, seed: int = 0) -> Raw:
     return channel.mean, channel.rx_corr, channel.tx_corr
 
 
+def one_path(n_rx: int, n_tx: int) -> Raw:
+    """The same with a line of sight of rank one, so that the scattering carries many streams."""
+    _, rx_corr, tx_corr = standard(n_rx, n_tx)
+    return rank_one_line_of_sight(n_rx, n_tx, 0.4, 1.1) / np.sqrt(2), rx_corr, tx_corr
+
+
 def assorted(size: int, n_rx: int = 4, n_tx: int = 4) -> tuple[Raw, Array]:
     """Channels with K from 0.1 to 10 and complex |ρ| up to 0.95, and SNRs from -5 to 30 dB."""
     rng = np.random.default_rng(0)

@@ -64,6 +64,13 @@ class ClusteredChannel(GaussianLaw):
     def tx_map(self, z: Array) -> Array:
         return _weighted_sum(self.tx_corr, self.rx_corr, z)
 
+    @property
+    def n_terms(self) -> int:
+        return self.n_clusters
+
+    def kronecker_terms(self) -> tuple[Array, Array]:
+        return self.rx_corr, self.tx_corr
+
     def full_covariance(self) -> Array:
         check_entries(entries := self.n_rx * self.n_tx)
         blocks = np.einsum("...cik,...clj->...jilk", self.rx_corr, self.tx_corr, optimize=True)

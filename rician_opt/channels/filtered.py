@@ -80,6 +80,15 @@ class _FilteredGaussian(_Filtered, GaussianLaw):
             self, rx_corr, hermitian_part(adjoint(self.right) @ own.tx_corr @ self.right)
         )
 
+    @property
+    def n_terms(self) -> int:
+        return self.law.n_terms
+
+    def kronecker_terms(self) -> tuple[Array, Array]:
+        rx, tx = self.law.kronecker_terms()
+        left, right = self.left[..., None, :, :], self.right[..., None, :, :]
+        return left @ rx @ adjoint(left), adjoint(right) @ tx @ right
+
     def gram(self) -> Array:
         return GaussianLaw.gram(self)
 

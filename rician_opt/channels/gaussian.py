@@ -14,7 +14,14 @@ from rician_opt.errors import InputError
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, frozen
 from rician_opt.numerics.hermitian import semidefinite
-from rician_opt.numerics.linalg import adjoint, hermitian_part, inner, pivoted_factor, trace
+from rician_opt.numerics.linalg import (
+    adjoint,
+    hermitian_basis,
+    hermitian_part,
+    inner,
+    pivoted_factor,
+    trace,
+)
 from rician_opt.numerics.streams import gaussian_chunks
 
 # The most entries in H for which the covariance of vec(H) is formed. It then takes 256 MiB.
@@ -79,6 +86,23 @@ class GaussianLaw(Channel):
             blocks = np.einsum("ki...lj->...jilk", _on_units(self.tx_map, self.n_rx))
         square = blocks.reshape(*blocks.shape[:-4], self.n_rx * self.n_tx, -1)
         return semidefinite(f"the covariance of {type(self).__name__}", square)
+
+    @property
+    def n_terms(self) -> int:
+        """How many terms `kronecker_terms` gives."""
+        return 1 if self.kronecker else min(self.n_rx, self.n_tx) ** 2
+
+    def kronecker_terms(self) -> tuple[Array, Array]:
+        """Hermitian R_l and T_l, stacked on axis -3, with rx_map(W) = Σ tr(T_l W) R_l.
+
+        Every law has them, though they need not be semidefinite. This takes a single law.
+        """
+        if law := self.kronecker:
+            return law.rx_corr[..., None, :, :], law.tx_corr[..., None, :, :]
+        basis = hermitian_basis(min(self.n_rx, self.n_tx))
+        if self.n_rx <= self.n_tx:
+            return basis, np.array([self.tx_map(unit) for unit in basis])
+        return np.array([self.rx_map(unit) for unit in basis]), basis
 
     def sampler(self) -> Sampler:
         return self._sampler

@@ -10,6 +10,7 @@ import numpy as np
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.kernels import Colouring
 from rician_opt.numerics.streams import substream
+from rician_opt.runtime.stopping import checked
 
 # Complex entries in one chunk of samples: enough to hide NumPy's overhead, few enough for cache.
 CHUNK_ENTRIES = 2**17
@@ -64,7 +65,7 @@ class Sampler(ABC):
 def estimated_gram(sampler: Sampler, entries: int) -> Array:
     """E[H^H H] from a fixed set of draws, for an H of so many entries."""
     total = sampler.count(max(min(GRAM_DRAWS, GRAM_ENTRIES // entries), 16))
-    chunks = sampler.chunks(total, substream(0, "gram"), False)
+    chunks = checked(sampler.chunks(total, substream(0, "gram"), False))
     return np.sum([np.tensordot(h.conj(), h, ([0, 2], [0, 2])) for h in chunks], axis=0) / total
 
 

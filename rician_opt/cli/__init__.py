@@ -39,7 +39,7 @@ def _root(
 ) -> None:
     """Find, prove and compare transmit covariances for correlated Rician MIMO channels.
 
-    Exit status: 0 done, 1 not converged or not verified, 2 bad input.
+    Exit status: 0 done, 1 not converged or not verified, 2 bad input, 130 interrupted.
     """
 
 

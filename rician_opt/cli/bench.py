@@ -8,8 +8,10 @@ import typer
 from rician_opt.benchmarks.timing import Row
 from rician_opt.cli.console import print_json, print_table, say
 from rician_opt.cli.options import Json
+from rician_opt.cli.progress import stage
 from rician_opt.numerics import validation
 from rician_opt.runtime.environment import environment, summary
+from rician_opt.runtime.progress import watched_by
 
 
 def bench(
@@ -17,7 +19,7 @@ def bench(
         list[str] | None,
         typer.Argument(
             help="Any of small, large, batch, sweep, clusters, limits, users, rate, saa, "
-            "together, paper, cores, capture, memory; or all."
+            "together, wide, paper, cores, capture, memory; or all."
         ),
     ] = None,
     *,
@@ -29,9 +31,14 @@ def bench(
 
     rows = []
     budget = validation.number("--seconds", seconds, positive=True)
-    for row in run_benchmarks([name for name in names or () if name != "all"], budget):
-        say(f"measured {row.work}")
-        rows.append(row)
+    stopped = False
+    try:
+        with stage("Benchmarks"), watched_by(None):
+            for row in run_benchmarks([name for name in names or () if name != "all"], budget):
+                say(f"measured {row.work}")
+                rows.append(row)
+    except KeyboardInterrupt:
+        stopped = True
     machine = environment() | {"blas_threads": 1}
     if json:
         print_json({"environment": machine, "rows": [asdict(r) | {"met": r.met} for r in rows]})
@@ -40,11 +47,13 @@ def bench(
             ("Work", "Beside", "Measured", "Target", "Times (ms)", "Gap"), map(_cells, rows)
         )
         print(f"\n{summary(machine)}")
+    if stopped:
+        raise KeyboardInterrupt("What had been finished is shown.")
     return all(row.correct for row in rows)
 
 
 def _cells(row: Row) -> list[str]:
-    unit = " " if row.sense == "GB" else "× "
+    unit = " " if row.sense in ("GB", "bit wide") else "× "
     target = ""
     if row.target is not None:
         bound = "≥" if row.sense == "faster" else "≤"

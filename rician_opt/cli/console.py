@@ -12,13 +12,12 @@ from typing import Any
 
 import typer
 from rich.cells import cell_len
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+from rician_opt.cli.progress import start_clock
 from rician_opt.errors import InputError, InputWarning, printable
 from rician_opt.files.documents import to_json
 
-BAD_INPUT = 2
+BAD_INPUT, INTERRUPTED = 2, 130
 
 
 def command(function: Callable[..., bool]) -> Callable[..., None]:
@@ -43,6 +42,7 @@ def command(function: Callable[..., bool]) -> Callable[..., None]:
     def run(**values: Any) -> None:
         for name, group in groups.items():
             values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
+        start_clock()
         with _reporting():
             succeeded = function(**values)
         raise typer.Exit(0 if succeeded else 1)
@@ -77,11 +77,14 @@ def _reporting() -> Iterator[None]:
                 else f"error: out of memory: {error}"
             )
             raise typer.Exit(BAD_INPUT) from None
+        except KeyboardInterrupt as stop:
+            say(f"Interrupted. {stop}".rstrip())
+            raise typer.Exit(INTERRUPTED) from None
 
 
 def say(message: str) -> None:
     """One line on standard error, with no control characters from a user's text."""
-    print("".join(c if c.isprintable() else " " for c in message), file=sys.stderr)
+    sys.stderr.write("".join(c if c.isprintable() else " " for c in message) + "\n")
 
 
 def print_json(document: dict[str, Any]) -> None:
@@ -96,13 +99,3 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     for line in lines:
         cells = (cell + " " * (w - cell_len(cell)) for cell, w in zip(line, widths, strict=True))
         print("  ".join(cells).rstrip())
-
-
-@contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[float, str], None]]:
-    """A function that shows the share done, and a remark, on standard error."""
-    columns = (TextColumn(title), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
-    remark = TextColumn("{task.description}", markup=False)
-    with Progress(*columns, remark, console=Console(stderr=True), redirect_stdout=False) as bar:
-        task = bar.add_task("", total=1.0)
-        yield lambda share, text: bar.update(task, completed=share, description=text)

@@ -11,6 +11,7 @@ from rician_opt.channels.indices import BatchLabels
 from rician_opt.cli.console import print_json, print_table
 from rician_opt.cli.describe import MAX_ROWS, channel_facts, print_channel
 from rician_opt.cli.options import AlignPhase, FileOptions, Json, Model, SeedOption, check_output
+from rician_opt.cli.progress import stage
 from rician_opt.errors import InputError
 from rician_opt.evidence.fit_quality import fit_report
 from rician_opt.storage.saving import save
@@ -41,13 +42,17 @@ def fit(
 ) -> bool:
     """Fit a Gaussian law to samples, and say how well it fits."""
     check_output(out, file)
-    channel, _, sources, _ = reading.request(file).open()
+    with stage("Reading"):
+        channel, _, sources, _ = reading.request(file).open()
     if not (measured := channel.measured):
         raise InputError(f"{file}: holds statistics, which need no fit; give it to solve")
-    report = fit_report(measured, align_phase, snr_db=snr_db, seed=seed, model=model or "kronecker")
-    law = report.channel
-    if out:
-        save(out, law)
+    with stage("Fitting"):
+        report = fit_report(
+            measured, align_phase, snr_db=snr_db, seed=seed, model=model or "kronecker"
+        )
+        law = report.channel
+        if out:
+            save(out, law)
 
     figures = {
         name: getattr(report, name) for name in ("aligned", "kronecker_error", "sampling_error")

@@ -12,6 +12,7 @@ import typer
 from rician_opt.cli.console import print_json, print_table
 from rician_opt.cli.describe import channel_facts, print_channel
 from rician_opt.cli.options import PLOT_SUFFIXES, ChannelOptions, Json, check_output
+from rician_opt.cli.progress import stage
 from rician_opt.errors import InputError, printable
 from rician_opt.files.variables import Cells, describe
 from rician_opt.inputs.inspection import Inspection, inspect_file, power_profiles
@@ -33,10 +34,11 @@ def inspect(
 ) -> bool:
     """Show what a file holds, how it would be read, and the solve command that fits."""
     check_output(plot, file, suffixes=PLOT_SUFFIXES)
-    found = inspect_file(channel.request(file))
-    loaded, command = found.loaded, None if found.question else _command(found)
-    array = loaded.array if loaded else None
-    profiles = power_profiles(array) if array else []
+    with stage("Reading"):
+        found = inspect_file(channel.request(file))
+        loaded, command = found.loaded, None if found.question else _command(found)
+        array = loaded.array if loaded else None
+        profiles = power_profiles(array) if array else []
     if json:
         print_json(
             {
@@ -52,9 +54,12 @@ def inspect(
     else:
         _print(found, profiles, command)
     if plot and loaded:
-        from rician_opt.reports.inspection import plot_inspection
+        with stage("Drawing"):
+            from rician_opt.reports.inspection import plot_inspection
 
-        plot_inspection(plot, file.name, loaded.channel, profiles, found.findings, command or "")
+            plot_inspection(
+                plot, file.name, loaded.channel, profiles, found.findings, command or ""
+            )
     elif plot:
         raise InputError(f"{plot} is not drawn, since no single channel was read")
     return True

@@ -1,6 +1,7 @@
 """rician-opt solve."""
 
 import inspect
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,8 +9,15 @@ import numpy as np
 import typer
 
 from rician_opt.channels import fitting
-from rician_opt.cli.console import print_json, progress_bar, say
+from rician_opt.cli.console import print_json, say
 from rician_opt.cli.describe import kept_indices, print_problem, problem_facts
+from rician_opt.cli.figures import (
+    capacity_figures,
+    outage_figures,
+    perfect_figures,
+    plain_figures,
+    rate_figures,
+)
 from rician_opt.cli.limits import limit_figures
 from rician_opt.cli.link_options import LinkOptions
 from rician_opt.cli.options import (
@@ -21,28 +29,27 @@ from rician_opt.cli.options import (
     SeedOption,
     check_output,
 )
+from rician_opt.cli.progress import stage
 from rician_opt.cli.solution import print_solution
 from rician_opt.errors import InputError
 from rician_opt.evidence.interval import capacity
+from rician_opt.evidence.outage import checked_probability
 from rician_opt.evidence.plausibility import note_lost_gain
 from rician_opt.files.documents import parse_toml
 from rician_opt.files.writing import write
 from rician_opt.inputs.problems import open_problem
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
-from rician_opt.objectives.base import ObjectiveKind
-from rician_opt.objectives.ergodic import Estimate, replicate_rates
-from rician_opt.objectives.formulas import approximate_rate
-from rician_opt.objectives.sample_average import default_samples
 from rician_opt.optimizers import registry
 from rician_opt.optimizers.base import Optimizer
 from rician_opt.optimizers.region import BOUNDARY_POINTS, boundary
-from rician_opt.optimizers.result import Result, Status
+from rician_opt.optimizers.result import Result, Status, without_pending
 from rician_opt.problems.problem import Problem
 from rician_opt.problems.uplink import UplinkProblem
+from rician_opt.runtime.progress import watched_by
+from rician_opt.runtime.stopping import countdown, interruptible, time_limit
 from rician_opt.storage.results import result_variables
 
-SHORT_BATCH = 64
 MAX_REGIONS = 3
 
 
@@ -67,6 +74,13 @@ def solve(
     exact: Annotated[bool, typer.Option("--exact", help="Also bound the true capacity.")] = False,
     tolerance: Annotated[float, typer.Option(help="The width for --exact, in bits.")] = 0.005,
     max_seconds: Annotated[float, typer.Option(help="The budget of --exact, per problem.")] = 120.0,
+    outage: Annotated[
+        float | None,
+        typer.Option(metavar="P", help="Also give the rate at this outage probability, as 0.01."),
+    ] = None,
+    perfect_csit: Annotated[
+        bool, typer.Option("--perfect-csit", help="Also give the rate with each draw known.")
+    ] = False,
     samples: Annotated[int | None, typer.Option(help="Draws for the simulated rate.")] = None,
     holdout: Annotated[
         float, typer.Option(help="The last share of measured samples, kept for scoring; or 0.")
@@ -83,30 +97,80 @@ def solve(
     check_output(out, file, *channel.files.values(), *link.files)
     check_output(plot, suffixes=PLOT_SUFFIXES)
     validation.count("--seed", seed, least=0)
-    whole, named, sources = open_problem(channel.request(file), link.entries())
-    problem, judged = _divided(whole, holdout, fit, model, align_phase)
-    method = _optimizer(
-        optimizer or named or registry.default_optimizer(problem), settings or [], seed
-    )
-    result = registry.solve(problem, method)
+    if exact:
+        validation.number("--tolerance", tolerance, positive=True)
+        validation.number("--max-seconds", max_seconds, positive=True)
+    if outage is not None:
+        checked_probability("--outage", outage)
+    with stage("Reading"):
+        whole, named, sources = open_problem(channel.request(file), link.entries())
+        problem, judged = _divided(whole, holdout, fit, model, align_phase)
+    name = optimizer or named or registry.default_optimizer(problem)
+    method, result, figures = _optimizer(name, settings or [], seed), None, dict[str, Any]()
 
-    figures = _figures(problem, judged, result, samples, seed)
-    figures |= limit_figures(problem, result)
+    with interruptible() as pressed:
+        with stage("Solving"):
+            result = registry.solve(problem, method)
+        figures |= plain_figures(problem, result) | limit_figures(problem, result)
+        with time_limit(countdown(None)):  # Ctrl-C leaves out the figures that are still to come
+            with stage("Simulating"):
+                figures |= rate_figures(problem, judged, result, samples, seed)
+            _score_held_out(judged, result, figures, holdout, fit)
+            with stage("Checking the approximation"):
+                result.warning, result.user_rates  # noqa: B018 (both are worked out on demand)
+            if outage is not None:
+                with stage("Outage"):
+                    figures |= outage_figures(judged, result.covariance, outage, seed)
+            if perfect_csit:
+                with stage("Perfect CSIT"):
+                    figures |= perfect_figures(judged, samples, seed)
+        if exact and not pressed.is_set():
+            figures |= _exact(problem, tolerance, seed, max_seconds)
+            with time_limit(countdown(None)), stage("Simulating"):
+                better = figures["capacity_covariance"]
+                figures |= capacity_figures(judged, result.covariance, better, samples, seed)
+    if result is None or (pressed.is_set() and not np.any(result.iterations)):
+        raise KeyboardInterrupt
+    if stopped := pressed.is_set():
+        result = without_pending(result)
+        figures = plain_figures(problem, result) | figures
+    figures |= kept_indices(whole.channel)
+
+    unsaved = out and stopped and out.exists()  # a part of a result never replaces a whole one
+    if out and not unsaved:
+        with stage("Saving"):
+            write(out, "result", result_variables(result) | figures)
+    _print(whole, problem, sources, result, figures, json)
+    if stopped:
+        kept = f" {out} is left as it was." if unsaved else ""
+        raise KeyboardInterrupt(f"What had been finished is shown.{kept}")
+    if plot:
+        regions = _regions(problem, method)
+        with stage("Drawing"), watched_by(None):
+            from rician_opt.reports.solution import plot_solution
+
+            plot_solution(plot, judged, result, figures, regions, seed)
+    finished = result.converged | (result.status == Status.CLOSED_FORM)
+    return bool(np.all(finished) and np.all(figures.get("capacity_converged", True)))
+
+
+def _score_held_out(
+    judged: Problem, result: Result, figures: dict[str, Any], holdout: float, fit: bool
+) -> None:
     if judged.whitened.measured:
         figures["held_out"] = figures["rate_samples"] if holdout else 0
         if np.all(result.converged):  # a fixed rule is free to lose
             note_lost_gain(figures["rate"], figures["gain"], figures["gain_stderr"], fit)
-    figures |= kept_indices(whole.channel)
-    finished = bool(np.all(result.converged | (result.status == Status.CLOSED_FORM)))
-    if exact:
-        figures |= _exact(problem, tolerance, seed, max_seconds)
-        finished &= bool(np.all(figures["capacity_converged"]))
-    if plot:
-        from rician_opt.reports.solution import plot_solution
 
-        plot_solution(plot, whole, result, figures, _regions(problem, method))
-    if out:
-        write(out, "result", result_variables(result) | figures)
+
+def _print(
+    whole: Problem,
+    problem: Problem,
+    sources: Any,
+    result: Result,
+    figures: dict[str, Any],
+    json: bool,
+) -> None:
     if result.message:
         say(f"{result.optimizer}: {result.message}")
     if json:
@@ -115,12 +179,16 @@ def solve(
             "status": result.status,
             "converged": result.converged,
             "limit_names": result.limit_names,
+            "warning": result.warning,
+            "may_lose": result.may_lose,
         }
         print_json(summary | figures | problem_facts(whole, sources))
     else:
         print_problem(whole, sources)
         print_solution(problem, result, figures)
-    return finished
+    if result.warning:
+        sys.stdout.flush()
+        say(f"warning: {result.warning}")
 
 
 def _divided(problem: Problem, *how: Any) -> tuple[Problem, Problem]:
@@ -140,7 +208,7 @@ def _regions(problem: Problem, optimizer: Optimizer) -> dict[int, Array]:
         return {}
     picks = np.unique(np.linspace(0, problem.size - 1, MAX_REGIONS).round().astype(int)).tolist()
     regions = {}
-    with progress_bar("Capacity region") as show:
+    with stage("Capacity region") as show, watched_by(None):
         for done, index in enumerate(picks):
             points: list[Array] = []
             for point in boundary(problem.take(index), optimizer):
@@ -165,32 +233,8 @@ def _optimizer(name: str, entries: list[str], seed: int) -> Optimizer:
     return registry.make_optimizer(cls, **settings)
 
 
-def _figures(
-    problem: Problem, judged: Problem, result: Result, samples: int | None, seed: int
-) -> dict[str, Any]:
-    if samples is None:  # a long batch shares the draws that a short one would take
-        samples = max(default_samples(problem) // -(-problem.size // SHORT_BATCH), 64)
-    q = result.covariance
-    pair = np.stack([q, np.broadcast_to(problem.equal_power(), q.shape)])
-    (ours, equal), used = replicate_rates(judged, pair, samples, seed)
-    figures: dict[str, Any] = {
-        name: np.broadcast_to(getattr(problem, name), problem.batch_shape)[()]
-        for name in ("snr_db", "noise_variance", "power")
-    }
-    if result.objective_kind == ObjectiveKind.APPROXIMANT:
-        figures["approximate_rate"] = result.objective
-    elif problem.whitened.joint:
-        figures["approximate_rate"] = approximate_rate(problem, q)
-    for name, rates in (("rate", ours), ("equal_power_rate", equal), ("gain", ours - equal)):
-        estimate = Estimate.of(rates, used)
-        figures |= {name: estimate.value, f"{name}_stderr": estimate.stderr}
-    return figures | {"rate_samples": used}
-
-
 def _exact(problem: Problem, tolerance: float, seed: int, max_seconds: float) -> dict[str, Any]:
-    validation.number("--tolerance", tolerance, positive=True)
-    validation.number("--max-seconds", max_seconds, positive=True)
-    with progress_bar("Capacity") as show:
+    with stage("Capacity", at_once=True) as show:
         interval = capacity(
             problem,
             tolerance,

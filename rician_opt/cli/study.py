@@ -5,12 +5,14 @@ from typing import Annotated
 
 import typer
 
-from rician_opt.cli.console import print_table, progress_bar, say
+from rician_opt.cli.console import print_table, say
+from rician_opt.cli.progress import stage
 from rician_opt.numerics import validation
 from rician_opt.reports import tables
 from rician_opt.reports.publish import write_report
 from rician_opt.studies.runner import complete
 from rician_opt.studies.spec import read_study
+from rician_opt.studies.table import load_study
 
 
 def study(
@@ -28,27 +30,42 @@ def study(
 ) -> bool:
     """Compare optimizers over a grid of channels, and write the report."""
     validation.count("--jobs", jobs)
-    plan = read_study(file)
-    with progress_bar("Study") as show:
-        results = complete(
-            plan,
-            out,
-            jobs,
-            scheduler,
-            retry_failed,
-            lambda done, total: show(done / total, f"{done} of {total} runs"),
-        )
+    with stage("Reading"):
+        plan = read_study(file)
+    stopped, begun = False, False
+    with stage("Study", at_once=True) as show:
+
+        def progress(done: int, total: int) -> None:
+            nonlocal begun
+            begun = True
+            show(done / total, f"{done} of {total} runs")
+
+        try:
+            results = complete(plan, out, jobs, scheduler, retry_failed, progress)
+        except KeyboardInterrupt:
+            if not begun:
+                raise
+            results, stopped = load_study(out), True
     overview = tables.overview(results)
     print_table(overview.header, overview.rows)
     if troubled := len(tables.failures(results).rows):
         say(f"note: {troubled} runs did not finish or converge; each row gives the reason")
     print(f"\nResults: {out / 'results.csv'}")
+    if stopped:
+        kept, left = len(results.rows), results.pending
+        raise KeyboardInterrupt(f"{kept} runs are kept; the same command does the other {left}.")
     if report:
-        print(f"Report: {write_report(out)}")
+        _write(out)
     return True
 
 
 def report(folder: Annotated[Path, typer.Argument(help="A study's folder.")]) -> bool:
     """Rebuild a study's report from its saved data."""
-    print(f"Report: {write_report(folder)}")
+    _write(folder)
     return True
+
+
+def _write(folder: Path) -> None:
+    with stage("Report"):
+        path = write_report(folder)
+    print(f"Report: {path}")

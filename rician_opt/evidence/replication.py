@@ -4,6 +4,7 @@ The maximum of a sample average is biased upwards, so on fresh samples max f - f
 at least C - I(Q). Both terms share their samples, which cancels almost all of the noise.
 """
 
+from functools import partial
 from itertools import count, islice
 
 import numpy as np
@@ -14,13 +15,16 @@ from rician_opt.numerics.streams import substream
 from rician_opt.objectives.base import Evaluation, Objective
 from rician_opt.objectives.ergodic import REPLICATES, Estimate
 from rician_opt.objectives.sample_average import SampleAverageRate, evaluate_each
+from rician_opt.objectives.vicinity import Vicinity
 from rician_opt.optimizers.ascent import ascend, natural_length
-from rician_opt.problems.problem import Problem
 from rician_opt.runtime.parallel import thread_map
 
-# A 95 % interval may miss 2.5 % on each side. The rest is kept for skew and for the stopping rule.
-TAIL = 0.02
+# A 95 % interval may miss 2.5 % on each side. Skewed replicates miss up to 1.6 times what Student's
+# law allows, and stopping on the width adds a little.
+TAIL = 0.01
 MAX_STEPS = 200
+# With more antennas than this, the ascent ends after so many steps that barely lower the bound.
+COSTLY_TX, PATIENCE = 32, 4
 # Replicates with up to this many entries of H take their first steps together.
 SHORT_ENTRIES, SHARED_STEPS = 2**15, 12
 
@@ -33,33 +37,48 @@ def margin(replicates: Array) -> float:
 
 
 def loss_replicates(
-    problem: Problem, q: Array, samples: int, seed: np.random.SeedSequence, slack: float
+    around: Vicinity, samples: int, seed: np.random.SeedSequence, slack: float
 ) -> Array:
     """Independent numbers whose mean is at least C - I(Q), from `samples` draws each."""
-
-    def average(number: int) -> SampleAverageRate:
-        return SampleAverageRate(problem, samples, substream(seed, number))
+    problem, seeds = around.problem, [substream(seed, number) for number in range(REPLICATES)]
 
     def replicate(number: int) -> float:
-        objective = average(number)
-        return headroom(objective, objective.evaluate(q), slack)
+        objective = around.objective(samples, seeds[number])
+        first = objective.evaluate(around.start)
+        # With so many antennas, a steadied gap is nearly as tight as a long ascent would make it.
+        as_it_is = around.tilt and problem.n_tx > 4 * COSTLY_TX
+        at = first if as_it_is else _tightest(objective, first, slack)
+        return _above(first, around.widened(objective, at))
 
     losses, left = np.empty(REPLICATES), np.arange(REPLICATES)
-    if problem.feasible.total and samples * problem.n_rx * problem.n_tx <= SHORT_ENTRIES:
-        losses, left = _in_step(list(map(average, range(REPLICATES))), q, slack)
+    short = samples * problem.n_rx * problem.n_tx <= SHORT_ENTRIES
+    if short and problem.feasible.total and not (around.narrowed or around.tilt):
+        averages = [SampleAverageRate(problem, samples, own) for own in seeds]
+        losses, left = _in_step(averages, around.start, slack)
     losses[left] = thread_map(replicate, left.tolist())
     return losses
 
 
 def headroom(objective: Objective, first: Evaluation, slack: float) -> float:
     """A bound on max f - f(Q), within about `slack`. Any value plus its gap is above max f."""
-    ceiling = first.value + first.gap
-    if first.gap > slack:
-        for at in islice(ascend(objective, first), 1, MAX_STEPS + 1):
-            ceiling = min(ceiling, at.value + at.gap)
-            if _is_tight(at, first.value, slack):
-                break
-    return max(float(ceiling - first.value), 0.0)
+    return _above(first, _tightest(objective, first, slack))
+
+
+def _above(first: Evaluation, at: Evaluation) -> float:
+    return max(float(at.value + at.gap - first.value), 0.0)
+
+
+def _tightest(objective: Objective, first: Evaluation, slack: float) -> Evaluation:
+    """The iterate that gives the least such bound."""
+    best, record, waited = first, np.inf, 0
+    patience = PATIENCE if objective.problem.n_tx > COSTLY_TX else MAX_STEPS
+    for at in islice(ascend(objective, first), MAX_STEPS + 1):
+        best = min(best, at, key=partial(_above, first))
+        bound = _above(first, best)
+        record, waited = (bound, 0) if bound < 0.8 * record else (record, waited + 1)
+        if _is_tight(at, first.value, slack) or waited >= patience:
+            break
+    return best
 
 
 def _is_tight(at: Evaluation, start: Batched, slack: float) -> Mask:

@@ -1,36 +1,38 @@
 """Whether a covariance is feasible and optimal, and how much it can be losing."""
 
+import math
+from collections import defaultdict
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rician_opt.errors import unknown
-from rician_opt.evidence import checks
 from rician_opt.evidence.checks import Check
-from rician_opt.evidence.replication import headroom, loss_replicates, margin
+from rician_opt.evidence.judge import Findings, Judge
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, Mask, frozen, gather
 from rician_opt.numerics.linalg import compose, hermitian_part, spectrum
-from rician_opt.numerics.streams import SOBOL_ENTRIES, Seed, shared, substream
-from rician_opt.objectives.approximant import approximant
-from rician_opt.objectives.ergodic import REPLICATES, Estimate, ergodic_rate
+from rician_opt.numerics.streams import Seed, shared, substream
+from rician_opt.objectives.ergodic import Estimate, ergodic_rate
 from rician_opt.objectives.needs import joint_law
-from rician_opt.objectives.sample_average import SampleAverageRate, default_samples
-from rician_opt.optimizers.registry import solve
 from rician_opt.problems.problem import Problem, check_problem
 from rician_opt.runtime.parallel import thread_map
+from rician_opt.runtime.stopping import GRACE_SECONDS, checked, countdown, interrupted, time_limit
 
 # In bits, and relative for rates below 1 bit.
 TOLERANCES = {"approximant": 1e-5, "true": 1e-3}
+# The share of a time budget that the simulation may take, since it decides nothing.
+SIMULATION_SHARE = 0.4
 
 
 @dataclass(frozen=True, eq=False)
 class Verification:
     """The checks on a covariance. It is at most `loss_bound` bits short of `objective`'s maximum.
 
-    `approximate_rate` is NaN for a law with no Ī. `simulated_rate` is None if switched off.
+    `approximate_rate` is NaN for a law with no Ī. `simulated_rate` is None if switched off, or if
+    time ran out for it. `warning` is that of a `Result`, and also ends the `verdict`.
     """
 
     passed: Mask
@@ -40,6 +42,7 @@ class Verification:
     checks: tuple[Check, ...]
     approximate_rate: Batched
     simulated_rate: Estimate | None
+    warning: str = ""
 
 
 def verify(
@@ -52,6 +55,7 @@ def verify(
     cross_check: bool = True,
     simulate: bool = True,
     threads: int | None = None,
+    max_seconds: float | None = None,
 ) -> Verification:
     """Check any matrix as a solution of `problem`.
 
@@ -61,8 +65,13 @@ def verify(
     program and the simulation beside Ī. An infeasible matrix fails, and the other checks then
     describe its semidefinite part, scaled to the power or down to the limits. The multipliers of
     any limits are found from Q itself. A batch shares its draws, and runs on `threads` threads.
+    `max_seconds` is for the whole call, and a matrix that it leaves undecided does not pass.
     """
     check_problem(problem)
+    if max_seconds is not None:
+        max_seconds = validation.number("max_seconds", max_seconds, positive=True)
+        max_seconds = max(max_seconds, GRACE_SECONDS)
+    left = countdown(max_seconds)
     if objective is None:
         objective = "approximant" if problem.whitened.joint else "true"
     if objective not in TOLERANCES:
@@ -74,121 +83,32 @@ def verify(
         tolerances[objective] = validation.number("tolerance", tolerance, positive=True)
     q = validation.matrix("covariance", covariance)
     shape = problem.batch_shape_with("covariance", q)
-    stream, positions = shared(seed) if shape else substream(seed), range(int(np.prod(shape)))
-    judge = _Judge(objective, tolerances, stream, cross_check)
-    singles = [problem.take(i, shape) for i in positions]
-    usable = [_usable(singles[i], gather(q, 2, shape, i)) for i in positions]
-    stacked = np.reshape(usable, shape + q.shape[-2:])
-    rates = ergodic_rate(problem, stacked, seed=stream, threads=threads) if simulate else None
+    stream, positions = shared(seed) if shape else substream(seed), range(math.prod(shape))
+    judge = Judge(objective, tolerances, stream, cross_check)
+    findings: dict[int, Findings] = defaultdict(Findings)
+    usable: dict[int, Array] = {}
+    rates = None
 
-    def own(figures: Batched, i: int) -> float:
-        return float(gather(figures, 0, shape, i))
+    def feasible(i: int) -> Array:
+        if i not in usable:
+            usable[i] = _usable(problem.take(i, shape), gather(q, 2, shape, i))
+        return usable[i]
 
-    def one(i: int) -> Verification:
-        rate = rates and replace(rates, value=own(rates.value, i), stderr=own(rates.stderr, i))
-        return judge.verify(singles[i], gather(q, 2, shape, i), usable[i], rate)
-
-    parts = thread_map(one, positions, threads)
-    return _stack(parts, shape) if shape else parts[0]
-
-
-@dataclass(frozen=True)
-class _Judge:
-    objective: str
-    tolerances: dict[str, float]
-    seed: np.random.SeedSequence
-    cross_check: bool
-
-    def verify(
-        self, problem: Problem, given: Array, q: Array, simulated: Estimate | None
-    ) -> Verification:
-        """`q` is the given matrix made feasible, and `simulated` is its rate."""
-        found = list(checks.feasibility(problem, given))
-        broken = [check.name for check in found if not check.passed]
-        if problem.whitened.measured:
-            approximate, (loss, verdict) = np.nan, self._on_samples(problem, q, found)
-        elif problem.whitened.joint:
-            approximate, loss, verdict = self._on_model(problem, q, found, simulated)
-        else:
-            rate = simulated or ergodic_rate(problem, q, samples=1024, seed=self.seed)
-            found.append(check := self._true_loss(problem, q, rate.value))
-            approximate, loss, verdict = np.nan, float(check.residual), _true_verdict(check)
-        if broken:
-            verdict = (
-                f"Q is not feasible: it fails the {' and '.join(broken[:4])} check"
-                f"{f', and {len(broken) - 4} more' if len(broken) > 4 else ''}. "
-                f"Made feasible, it would lose at most {loss:.2g} bit."
-            )
-        passed = all(check.passed for check in found if check.required)
-        return Verification(
-            passed, self.objective, loss, verdict, tuple(found), approximate, simulated
+    def one(i: int) -> None:
+        rate = rates and Estimate(
+            *(float(gather(x, 0, shape, i)) for x in (rates.value, rates.stderr)), rates.samples
+        )
+        judge.examine(
+            problem.take(i, shape), gather(q, 2, shape, i), feasible(i), rate, findings[i]
         )
 
-    def _on_samples(self, problem: Problem, q: Array, found: list[Check]) -> tuple[float, str]:
-        objective = SampleAverageRate(problem)
-        at = objective.evaluate(q)
-        allowed = self._allowed("true", at.value)
-        loss = headroom(objective, at, 0.01 * allowed)
-        found += [replace(c, required=False) for c in checks.optimality(problem, at, allowed)]
-        found.append(Check("true loss", loss, allowed, "a certain bound, on these samples"))
-        judgement = "optimal" if loss <= allowed else "not optimal"
-        return loss, f"Q is {judgement} for these samples: it loses at most {loss:.2g} bit on them."
-
-    def _on_model(
-        self, problem: Problem, q: Array, found: list[Check], simulated: Estimate | None
-    ) -> tuple[float, float, str]:
-        at, best = approximant(problem).evaluate(q), solve(problem)
-        allowed = self._allowed("approximant", at.value) + float(at.rounding_floor)
-        own = [checks.canonical_equations(problem, at), *checks.optimality(problem, at, allowed)]
-        if self.cross_check:
-            own.append(checks.conic_agreement(problem, at, allowed))
-        found += [replace(check, required=self.objective == "approximant") for check in own]
-        if simulated:
-            distance = abs(float(at.value - simulated.value))
-            near = 4 * simulated.stderr + 0.01 * simulated.value
-            found.append(Check("Ī beside I", distance, near, "whether Ī is within 1 % of I", False))
-
-        optimal = all(check.passed for check in own)
-        loss = float(np.clip(best.objective + best.gap - at.value, 0, at.gap) + at.rounding_floor)
-        verdict = (
-            f"Q is {'' if optimal else 'not '}optimal for Ī: it loses at most {loss:.2g} bit of Ī."
-        )
-        if self.objective == "true":
-            check = self._true_loss(problem, q, at.value)
-            found.append(check)
-            also = f" Yet {verdict}" if optimal != check.passed else ""
-            return float(at.value), float(check.residual), _true_verdict(check) + also
-        if not optimal and simulated and problem.n_rx * problem.n_tx <= SOBOL_ENTRIES:
-            check = self._true_loss(problem, q, at.value, rounds=2)
-            if check.passed:
-                verdict += (
-                    f" Yet it is right for the true rate, where it loses at most "
-                    f"{check.residual:.2g} bit; verify with objective 'true'."
-                )
-        return float(at.value), loss, verdict
-
-    def _true_loss(self, problem: Problem, q: Array, rate: Batched, rounds: int = 3) -> Check:
-        allowed = self._allowed("true", rate)
-        samples, previous = default_samples(problem) // REPLICATES, np.inf
-        for number in range(rounds):
-            seed = substream(self.seed, "verify", number)
-            losses = loss_replicates(problem, q, samples * 4**number, seed, 0.05 * allowed)
-            bound = float(losses.mean() + margin(losses))
-            # More samples shrink the bound's own bias, but not a real loss.
-            if not allowed < bound < min(0.7 * previous, allowed * 4 ** (rounds - number)):
-                break
-            previous = bound
-        return Check("true loss", bound, allowed, "the replication bound, at 95 % confidence")
-
-    def _allowed(self, objective: str, rate: Batched) -> float:
-        return self.tolerances[objective] * min(float(rate), 1.0)
-
-
-def _true_verdict(check: Check) -> str:
-    return (
-        f"Q is {'optimal' if check.passed else 'not shown to be optimal'} for the true rate: "
-        f"it loses at most {check.residual:.2g} bit, with 95 % confidence."
-    )
+    with time_limit(left):
+        if simulate:
+            with time_limit(countdown(max_seconds and SIMULATION_SHARE * max_seconds)):
+                stacked = np.reshape(list(map(feasible, checked(positions))), shape + q.shape[-2:])
+                rates = ergodic_rate(problem, stacked, seed=stream, threads=threads)
+        thread_map(one, positions, threads)
+    return _verification(findings, shape, objective, rates, simulate and not rates)
 
 
 def _usable(problem: Problem, q: Array) -> Array:
@@ -196,20 +116,79 @@ def _usable(problem: Problem, q: Array) -> Array:
     return problem.feasible.repaired(compose(vectors + 0j, powers))
 
 
-def _stack(parts: list[Verification], shape: tuple[int, ...]) -> Verification:
-    def joined(items: Any, *names: str) -> dict[str, Any]:
-        return {n: frozen(np.reshape([getattr(item, n) for item in items], shape)) for n in names}
+def _verification(
+    findings: dict[int, Findings],
+    shape: tuple[int, ...],
+    objective: str,
+    rates: Estimate | None,
+    unsimulated: bool,
+) -> Verification:
+    """`findings` holds, by flat position, the problems that there was time to begin."""
+    size, parts = math.prod(shape), dict(sorted(findings.items()))
 
-    worst = max(parts, key=lambda part: (not part.passed, part.loss_bound))
-    columns = zip(*(part.checks for part in parts), strict=True)
-    rates = [part.simulated_rate for part in parts]
-    return replace(
-        worst,
-        **joined(parts, "passed", "loss_bound", "approximate_rate"),
-        verdict=f"{sum(p.passed for p in parts)} of {len(parts)} pass. The worst: {worst.verdict}",
-        checks=tuple(
-            replace(max(c, key=lambda one: one.residual), **joined(c, "residual", "tolerance"))
-            for c in columns
-        ),
-        simulated_rate=rates[0] and replace(rates[0], **joined(rates, "value", "stderr")),
+    def spread(values: dict[int, float], missing: float) -> Batched:
+        whole = np.full(size, missing)
+        whole[list(values)] = list(values.values())
+        return frozen(whole.reshape(shape))
+
+    passed = {i: _passes(part) for i, part in parts.items()}
+    judged = [i for i in parts if parts[i].decided or _broken(parts[i])]
+    worst = max(judged, key=lambda i: (not passed[i], parts[i].loss_bound), default=None)
+    words = [] if worst is None else [_verdict(parts[worst])]
+    if shape:
+        words.insert(0, f"{sum(passed.values())} of {size} pass.{' The worst:' * bool(words)}")
+    if unsimulated or sum(part.finished for part in parts.values()) < size:
+        words.append(_cut_short(size - len(judged), bool(shape)))
+    warned = [part.warning for part in parts.values() if part.warning]
+    warning = "".join(warned[:1])
+    if shape and warned:
+        warning = f"{len(warned)} of them carry a warning. The first: {warning}"
+
+    columns: dict[object, dict[int, Check]] = defaultdict(dict)
+    for i, part in parts.items():
+        # A limit's check is named for its worst row, so those go by their place.
+        for key, check in (*enumerate(part.feasibility), *((c.name, c) for c in part.checks)):
+            columns[key][i] = check
+    checks = [
+        replace(
+            max(own.values(), key=lambda check: np.nan_to_num(check.residual, nan=-1)),
+            residual=spread({i: float(check.residual) for i, check in own.items()}, np.nan),
+            tolerance=spread({i: float(check.tolerance) for i, check in own.items()}, np.nan),
+        )
+        for own in columns.values()
+    ]
+    return Verification(
+        cast(Mask, spread(dict(passed), False)),
+        objective,
+        spread({i: part.loss_bound for i, part in parts.items()}, np.inf),
+        " ".join(filter(None, [*words, warning])),
+        tuple(checks),
+        spread({i: part.approximate_rate for i, part in parts.items()}, np.nan),
+        rates,
+        warning,
     )
+
+
+def _passes(found: Findings) -> bool:
+    required = (check for check in found.feasibility + found.checks if check.required)
+    return found.decided and all(check.passed for check in required)
+
+
+def _broken(found: Findings) -> list[str]:
+    return [check.name for check in found.feasibility if not check.passed]
+
+
+def _verdict(found: Findings) -> str:
+    if not (broken := _broken(found)):
+        return found.verdict
+    loss = f" Made feasible, it would lose at most {found.loss_bound:.2g} bit."
+    return (
+        f"Q is not feasible: it fails the {' and '.join(broken[:4])} check"
+        f"{f', and {len(broken) - 4} more' if len(broken) > 4 else ''}.{loss * found.decided}"
+    )
+
+
+def _cut_short(undecided: int, batch: bool) -> str:
+    what = f"{undecided:,} of them were decided" if batch else "Q was decided"
+    when = f"before {what if undecided else 'every check had run'}"
+    return f"Ctrl-C came {when}." if interrupted() else f"Time ran out {when}; raise max_seconds."

@@ -7,6 +7,7 @@ import numpy as np
 
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import adjoint
+from rician_opt.runtime.stopping import checked
 
 # Complex entries of the C_j that are formed at one time.
 CHUNK_ENTRIES = 2**16
@@ -67,7 +68,7 @@ class Constraints(NamedTuple):
         (height, k), n = weights.shape[-2:], self.beams.shape[-1]
         total = np.zeros((*weights.shape[:-2], self.size, self.size))
         width = max(CHUNK_ENTRIES // (self.size * height + 1), 1)
-        for start in range(0, k if height else 0, width):
+        for start in checked(range(0, k if height else 0, width)):
             part = self.matrices(slice(height), slice(n - k + start, n - k + start + width))
             part *= np.sqrt(weights[..., None, :, start : start + width])
             flat = part.reshape(*part.shape[:-2], -1).view(float)

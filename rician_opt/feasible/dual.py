@@ -16,6 +16,7 @@ from rician_opt.feasible.systems import damped_cholesky, damped_solve
 from rician_opt.feasible.total import waterfill_modes
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import adjoint, hermitian_part, inner, plus_identity
+from rician_opt.runtime.stopping import checkpoint
 
 MAX_EVALUATIONS = 30
 # A price on every direction, as a share of the prices' sum, so that a useless one stays idle.
@@ -128,6 +129,7 @@ def settle(
     try:
         at, length = Linearized(constraints, respond(prices)), 1.0
         for _ in range(MAX_EVALUATIONS):
+            checkpoint()
             if at.is_within(accuracy):
                 return at
             prices = _stepped(at.answer.prices, length * at.step)

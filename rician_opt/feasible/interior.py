@@ -19,6 +19,7 @@ from rician_opt.feasible import systems
 from rician_opt.feasible.constraints import Block, Constraints
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import adjoint, compose, hermitian_part, plus_identity
+from rician_opt.runtime.stopping import checkpoint
 
 MAX_ITERATIONS = 100
 TO_BOUNDARY = 0.99
@@ -93,6 +94,7 @@ def path(states: list[State], model: Model, depth: float) -> Iterator[Point]:
     """
     top, record, waited = max(state.unit.max() for state in states), np.inf, 0
     for _ in range(MAX_ITERATIONS):
+        checkpoint()
         gradients, bends = model([state.root for state in states])
         seen = [state.constraints.times(state.root) for state in states]
         stacks = [

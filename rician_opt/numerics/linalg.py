@@ -120,6 +120,11 @@ def from_coordinates(squares: Array) -> Array:
     return ((1 + 1j) * squares + (1 - 1j) * squares.mT) / 2
 
 
+def hermitian_basis(n: int) -> Array:
+    """The n² Hermitian matrices whose coordinates are the unit vectors."""
+    return from_coordinates(np.eye(n * n).reshape(-1, n, n))
+
+
 def join(real: Array, imag: Array) -> Array:
     """real + i imag. Between NumPy scalars, this is 10 times as fast as with Python's `1j`."""
     return _I * imag + real

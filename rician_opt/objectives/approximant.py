@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,7 +28,7 @@ from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
 from rician_opt.objectives.canonical import Reduced, Trial, at_identity
 from rician_opt.objectives.general import Scaled
 from rician_opt.objectives.krylov import final_round, krylov_rounds
-from rician_opt.objectives.needs import gaussian_law, joint_law
+from rician_opt.objectives.needs import gaussian_law, joint_law, single_law
 from rician_opt.objectives.roots import newton_rounds
 from rician_opt.problems.problem import Problem, Term, check_single
 
@@ -42,7 +43,7 @@ FLOOR_FACTOR = 8 * EPS / LN2
 def approximant(problem: Problem) -> Objective:
     """Ī for any Gaussian laws, by two scalars where there is one and it is a Kronecker product."""
     joint_law(problem)
-    if problem.terms == Problem.terms and (law := problem.whitened.gaussian):
+    if law := single_law(problem):
         if law.kronecker:
             return KroneckerApproximant(problem)
         if not problem.limits:
@@ -87,6 +88,15 @@ class GeneralApproximant(Objective):
         return at if found else replace(at, value=np.nan, gap=np.nan)
 
 
+class Root(NamedTuple):
+    """Z and Ψ(W) for `weight` times the sum rate of some laws, counted with the users first."""
+
+    weight: float
+    members: list[int]
+    z: Array
+    psi: Array
+
+
 class JointApproximant(Objective):
     """Ī(Q) for one problem with several users, with interferers, or with limits on any law."""
 
@@ -99,10 +109,13 @@ class JointApproximant(Objective):
         self.shared = joint.Shared((*users, *others), problem.feasible, problem.terms, snr)
         self.weight = sum(problem.term_weights)
         self.offset = 0.0  # the rate that the interferers have alone, which is no part of ours
+        self._alone: list[Root] = []
         if others:
             alone = joint.Shared(others, None, (Term(self.weight, ()),), snr)
             equations, found = final_round(krylov_rounds(alone, alone.precoders([]), None))
             self.offset = equations.solution()[0] if found else np.nan
+            own = equations.levels[0]
+            self._alone = [Root(-self.weight, self.shared.members(Term(0, ())), own.z, own.psi)]
 
     def evaluate(self, covariance: Array) -> Evaluation:
         return self.evaluate_from(covariance, self.precoders(covariance), None)
@@ -127,6 +140,13 @@ class JointApproximant(Objective):
             gain=gains[0] if len(gains) == 1 else gains,
             multipliers=multipliers,
         )
+
+    def roots(self, covariance: Array) -> tuple[float, list[Root]]:
+        """Ī, and the root of each log-determinant in it. The interferers' own weighs negatively."""
+        equations, found = final_round(krylov_rounds(self.shared, self.precoders(covariance), None))
+        value = max(equations.solution()[0] - self.offset, 0.0) / LN2
+        own = [Root(each.weight, each.members, each.z, each.psi) for each in equations.levels]
+        return value if found else np.nan, own + self._alone
 
     def remaining_rates(self, covariance: Array, order: Sequence[int]) -> Iterator[float]:
         """The sum rate of all the users, then as each in turn falls silent, down to the last one.

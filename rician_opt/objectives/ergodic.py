@@ -16,7 +16,8 @@ from rician_opt.numerics.linalg import LN2, adjoint, factor, used_columns
 from rician_opt.numerics.streams import Seed, substream
 from rician_opt.objectives.sample_average import default_samples, term_masks
 from rician_opt.problems.problem import Problem, check_problem
-from rician_opt.runtime.parallel import checkpoint, thread_map
+from rician_opt.runtime.parallel import thread_map
+from rician_opt.runtime.stopping import checked, checkpoint
 
 # Sobol points within one scramble are not independent, so the error comes from this many.
 REPLICATES = 32
@@ -96,7 +97,8 @@ def replicate_rates(
     silenced = masks.reshape(-1, *(1,) * len(shape), *q.shape[-2:]) * q
     precoder = factor(silenced / np.asarray(problem.noise_variance)[..., None, None])
     shape = (len(weights), *shape)
-    precoders = [used_columns(gather(precoder, 2, shape, i)) for i in range(math.prod(shape))]
+    positions = checked(range(math.prod(shape)))
+    precoders = [used_columns(gather(precoder, 2, shape, i)) for i in positions]
     if measured := problem.whitened.measured:
         nats, used = _measured(measured, shape, precoders, threads), measured.n_samples
     else:
@@ -115,7 +117,7 @@ def _measured(
 ) -> Array:
     def per_packet(i: int) -> Array:
         chunks = channel.take(i, shape).sampler()
-        nats = np.concatenate([log_dets(h, precoders[i]) for h in chunks])
+        nats = np.concatenate([log_dets(h, precoders[i]) for h in checked(chunks)])
         return np.asarray(nats.reshape(-1, channel.packet_size).mean(axis=1))
 
     return np.array(thread_map(per_packet, range(len(precoders)), threads))
@@ -129,12 +131,13 @@ def _simulated(
     seed: np.random.SeedSequence,
     threads: int | None,
 ) -> Array:
-    samplers = [channel.take(i).sampler() for i in range(math.prod(channel.batch_shape))]
+    samplers = [channel.take(i).sampler() for i in checked(range(math.prod(channel.batch_shape)))]
     owners = np.broadcast_to(np.arange(len(samplers)).reshape(channel.batch_shape), shape).flat
     pairs = [(samplers[i], f) for i, f in zip(owners, precoders, strict=True)]
     entries = channel.n_rx * channel.n_tx
     size = max(GROUP_ENTRIES // (entries * min(samples, chunk_size(entries))), 1)
-    groups = {start: _sums(pairs[start : start + size]) for start in range(0, len(pairs), size)}
+    starts = checked(range(0, len(pairs), size))
+    groups = {start: _sums(pairs[start : start + size]) for start in starts}
 
     def replicate(number: int) -> Array:
         totals = np.zeros(len(pairs))

@@ -19,7 +19,7 @@ from rician_opt.objectives.approximant import (
 )
 from rician_opt.objectives.base import Evaluation
 from rician_opt.objectives.canonical import Reduced
-from rician_opt.objectives.needs import joint_law, kronecker_law
+from rician_opt.objectives.needs import is_plain, joint_law, kronecker_law
 from rician_opt.problems.problem import Problem, check_problem
 
 
@@ -79,7 +79,7 @@ def _evaluate(problem: Problem, covariance: ArrayLike, limited: bool = False) ->
     q = problem.checked_covariance(covariance)
     shape, core = problem.batch_shape_with("covariance", q), q.shape[-2:]
     flat = np.broadcast_to(q, shape + core).reshape(-1, *core)
-    if problem.whitened.kronecker and not problem.limits and problem.terms == Problem.terms:
+    if is_plain(problem):
         reduced, whole = Reduced.of(problem).flattened(shape), flat if shape else q
         parts = [evaluate_approximant(reduced, whole, unit_precoder(whole, reduced.power))]
     else:

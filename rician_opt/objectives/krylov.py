@@ -13,6 +13,7 @@ from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import adjoint, hermitian_part
 from rician_opt.objectives.general import moved, step_between
 from rician_opt.objectives.roots import LONGEST_STEP
+from rician_opt.runtime.stopping import checkpoint
 
 NEWTON_ROUNDS = 30
 ACCURACY = 1e-12
@@ -63,6 +64,7 @@ def _newton(scaled: System, precoder: Array | None, point: Array, rounds: int) -
     cap, taken, previous = LONGEST_STEP, np.zeros_like(point), np.inf
     stiff, equations = False, None
     for _ in range(rounds):
+        checkpoint()
         equations = scaled.equations(point, precoder, equations)
         size, slow = equations.size, equations.size > 0.5 * previous
         done = size <= ACCURACY or (slow and size <= equations.noise())
@@ -85,6 +87,7 @@ def _newton_step(equations: Any, slack: float) -> Array:
         return vector.view(complex).reshape(equations.residual.shape)
 
     def product(vector: Array) -> Array:
+        checkpoint()
         return vector - equations.follow(as_step(vector)).ravel().view(float)
 
     residual = equations.residual.ravel().view(float)

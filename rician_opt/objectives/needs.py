@@ -6,6 +6,17 @@ from rician_opt.errors import UnsupportedProblemError
 from rician_opt.problems.problem import Problem, check_problem
 
 
+def is_plain(problem: Problem) -> bool:
+    """Whether it is the paper's: one Kronecker law under a total power."""
+    alone = problem.terms == Problem.terms and not problem.limits
+    return alone and problem.whitened.kronecker is not None
+
+
+def single_law(problem: Problem) -> GaussianLaw | None:
+    """The law of a link that has one Gaussian user, of weight 1, and no interferers."""
+    return problem.whitened.gaussian if problem.terms == Problem.terms else None
+
+
 def joint_law(problem: Problem) -> Joint:
     check_problem(problem)
     if laws := problem.whitened.joint:
@@ -25,7 +36,7 @@ def joint_law(problem: Problem) -> Joint:
 def gaussian_law(problem: Problem) -> GaussianLaw:
     """The law of a single link with no interferers, in white noise."""
     joint_law(problem)
-    if (law := problem.whitened.gaussian) and problem.terms == Problem.terms:
+    if law := single_law(problem):
         return law
     raise UnsupportedProblemError(
         "this is defined for a single link with no interferers or weights. 'newton', 'saa', "

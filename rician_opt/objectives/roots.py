@@ -10,6 +10,7 @@ import numpy as np
 from rician_opt.numerics.batches import Array, Mask, anywhere, choose
 from rician_opt.numerics.linalg import join
 from rician_opt.objectives.canonical import Linearization, Reduced
+from rician_opt.runtime.stopping import checkpoint
 
 # Evaluates the equations at a point, and returns its working for whoever wants the solution.
 System: TypeAlias = Callable[[Reduced, Array], tuple[Linearization, Any]]
@@ -48,6 +49,7 @@ def newton_rounds(
     index = np.arange(len(point)) if point.ndim else None
     taken, cap = 0 * point, LONGEST_STEP + 0 * point.real
     for number in range(NEWTON_ROUNDS + 1):
+        checkpoint()
         if number == NEWTON_ROUNDS:
             point = _bracket_each(system, reduced, point)
         linearization, working = system(reduced, point)
@@ -110,6 +112,7 @@ def bracket(system: System, reduced: Reduced, start: Array) -> Array:
         return np.array(complex(log_u, np.logaddexp(0, log_product - log_u)))[()]
 
     def imbalance(log_product: float, log_u: float) -> float:
+        checkpoint()
         linearization = system(reduced, locate(log_product, log_u))[0]
         y = reduced.scatter * abs(linearization.response.t) + least_y
         return linearization.residual.real - (math.log(y) - log_product + log_u)

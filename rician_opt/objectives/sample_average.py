@@ -16,7 +16,7 @@ from rician_opt.numerics.linalg import (
     block_diagonal,
     compose,
     factor,
-    from_coordinates,
+    hermitian_basis,
     hermitian_part,
     to_coordinates,
     used_columns,
@@ -24,7 +24,7 @@ from rician_opt.numerics.linalg import (
 from rician_opt.numerics.streams import Seed, substream
 from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
 from rician_opt.problems.problem import Problem, check_single
-from rician_opt.runtime.parallel import checkpoint
+from rician_opt.runtime.stopping import checked
 
 # Samples beyond this many complex entries (256 MiB) are drawn again on every pass.
 KEPT_ENTRIES = 2**24
@@ -70,7 +70,7 @@ class SampleAverageRate(Objective):
         self._colouring = separated.colouring if separated else None
         self._modes = separated.tx_modes if separated else None  # the basis that the samples are in
         entries = self.samples * (n_tx if self._is_tall else n_rx) * n_tx
-        self._kept = list(self._draw()) if entries <= KEPT_ENTRIES else None
+        self._kept = list(checked(self._draw())) if entries <= KEPT_ENTRIES else None
 
     def evaluate(self, covariance: Array) -> Evaluation:
         own, plain = type(self), SampleAverageRate
@@ -107,8 +107,7 @@ class SampleAverageRate(Objective):
     def _chunks(self, roots: Array) -> Iterator[tuple[int, Array, Array]]:
         """Each chunk of samples, with each term's number and precoder."""
         precoders = list(map(used_columns, roots))
-        for noise in self._kept or self._draw():
-            checkpoint()
+        for noise in checked(self._kept or self._draw()):
             for t, precoder in enumerate(precoders):
                 yield t, noise, precoder
 
@@ -155,6 +154,11 @@ def evaluate_each(objectives: Sequence[SampleAverageRate], covariances: Array) -
     return lead._evaluation(covariances, np.array(nats), np.array(totals))
 
 
+def draws_of(objective: SampleAverageRate) -> Iterator[Array]:
+    """Its samples, in chunks, in the antennas' own bases."""
+    return checked(objective._sampler.chunks(objective.samples, objective._seed, objective._sobol))
+
+
 def with_moment(objective: SampleAverageRate, covariance: Array) -> tuple[Evaluation, Array]:
     """The evaluation and, from the same pass, what a Hessian needs: the weighted sum of g g^T.
 
@@ -164,7 +168,7 @@ def with_moment(objective: SampleAverageRate, covariance: Array) -> tuple[Evalua
     moments = np.zeros((*heard.shape, heard.shape[1]))
     at = objective._evaluation(covariance, *objective._sums(objective._roots(covariance), moments))
     if (modes := objective._modes) is not None:
-        units = from_coordinates(np.eye(modes.size).reshape(-1, *modes.shape))
+        units = hermitian_basis(len(modes))
         turn = to_coordinates(modes @ units @ adjoint(modes))
         moments = turn.T @ moments @ turn
     return at, np.tensordot(objective._weights, moments * heard[:, None] * heard[..., None], 1)

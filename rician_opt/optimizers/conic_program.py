@@ -1,5 +1,6 @@
 """The log-det program in cvxpy, compiled once for each size where its constraints never change."""
 
+import math
 import threading
 import warnings
 from collections.abc import Sequence
@@ -12,9 +13,12 @@ from rician_opt.feasible.base import FeasibleSet
 from rician_opt.feasible.total import TotalPower
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import adjoint, compose, hermitian_part, spans, spectrum
+from rician_opt.runtime.stopping import checkpoint, interrupt, seconds_left
 
 # A program that is kept has n⁴ parameters, and beyond this they take too long to compile.
 MAX_TX_KEPT = 8
+TIME_LIMITS = {"SCS": "time_limit_secs", "CLARABEL": "time_limit"}
+SCS_INTERRUPTED = -5
 # cvxpy keeps state in its programs and its modules. Only the solver's own run goes without this.
 _CVXPY = threading.Lock()
 
@@ -60,11 +64,12 @@ def solve_log_det(
     terms = _terms(hermitian_part(adjoint(whole) @ gains @ whole), weights)
     kept = feasible.total and len(terms) == 1 and n <= MAX_TX_KEPT and not afresh
     options = {"eps_abs": accuracy, "eps_rel": accuracy} if solver == "SCS" else {}
+    checkpoint()
     try:
         with _CVXPY:
             program, x = _kept_program(n).filled(terms[0]) if kept else _program(feasible, terms)
             data, chain, inverse = program.get_problem_data(solver, solver_opts=options)
-        raw = chain.solve_via_data(program, data, solver_opts=options)
+        raw = _solved(chain, program, data, solver, options)
         # The status says the same as the warnings, and is reported.
         with _CVXPY, warnings.catch_warnings(action="ignore"):
             program.unpack_results(raw, chain, inverse)
@@ -78,6 +83,18 @@ def solve_log_det(
     repaired = feasible.scaled(compose(whole @ vectors, values))
     moved = np.linalg.norm(repaired - whole @ found @ adjoint(whole)) / feasible.power
     return ConicSolution(repaired, status, float(moved))
+
+
+def _solved(chain: Any, program: Any, data: Any, solver: str, options: dict[str, float]) -> Any:
+    """The solver has no checkpoints, so it is told the time limit. SCS also takes Ctrl-C itself."""
+    checkpoint()
+    if solver in TIME_LIMITS and (left := seconds_left()) < math.inf:
+        options = options | {TIME_LIMITS[solver]: max(left, 1e-3)}
+    raw = chain.solve_via_data(program, data, solver_opts=options)
+    if solver == "SCS" and raw["info"]["status_val"] == SCS_INTERRUPTED:
+        interrupt()
+    checkpoint()
+    return raw
 
 
 def _terms(gains: Array, weights: Sequence[float]) -> list[_Term]:

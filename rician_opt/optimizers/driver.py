@@ -1,18 +1,21 @@
 """The loop that runs an optimizer on one problem: scoring, checks, budget and history."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from rician_opt.errors import InputError
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import hermitian_part
-from rician_opt.objectives.base import Evaluation, Objective
+from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
 from rician_opt.optimizers.base import Optimizer, budget_of
 from rician_opt.optimizers.budget import Budget
-from rician_opt.optimizers.outcome import STALLED, Log, Outcome, joined
+from rician_opt.optimizers.outcome import Log, Outcome, joined
 from rician_opt.optimizers.result import Notice, Result, Status
 from rician_opt.optimizers.users import with_users
 from rician_opt.problems.problem import Problem
-from rician_opt.runtime.parallel import checkpoint
+from rician_opt.runtime.parallel import in_turn
 
 # How far an iterate may stray from the feasible set, as a share of the power.
 FEASIBILITY_TOLERANCE = 1e-7
@@ -28,26 +31,38 @@ def run(
     if optimizer._solves_batches():
         outcome = optimizer._solve_batch(problem, budget, threads if problem.batch_shape else 1)
     else:
-        outcome = joined([drive(problem.take(i), optimizer, budget) for i in range(problem.size)])
+        kind = ObjectiveKind.APPROXIMANT if problem.whitened.joint else ObjectiveKind.SAMPLE_AVERAGE
+        outcome = each_in_time(problem, partial(drive, optimizer), kind, budget)
     name = optimizer.name or type(optimizer).__name__
-    result = outcome.result(problem.batch_shape, name, budget.seconds())
+    result = outcome.result(problem, name, budget.seconds())
     return with_users(result, problem, optimizer.objective)
 
 
-def drive(problem: Problem, optimizer: Optimizer, budget: Budget) -> Outcome:
+def each_in_time(
+    problem: Problem,
+    solve_one: Callable[[Problem, Budget], Outcome | None],
+    kind: ObjectiveKind,
+    budget: Budget,
+    over: Callable[[Callable[[int], None], range], object] = in_turn,
+) -> Outcome:
+    """Solve a batch's problems one by one, mapped by `over`, for as long as the budget lasts."""
+    singles = {}
+
+    def one(position: int) -> None:
+        if outcome := solve_one(problem.take(position), budget):
+            singles[position] = outcome
+
+    with budget.limit():
+        over(one, range(problem.size))
+    return joined(problem, singles, kind, budget)
+
+
+def drive(optimizer: Optimizer, problem: Problem, budget: Budget) -> Outcome | None:
     objective = optimizer.objective(problem)
-    log = Log(objective, budget)
-    for raw in optimizer.iterate(problem, objective):
-        checkpoint()
-        step = raw if isinstance(raw, Notice) else _checked(raw, objective)
-        if isinstance(step, Evaluation):
-            if ending := log.add(step):
-                return log.closed(ending)
-        elif step.status:
-            return log.closed(step)
-        else:
-            log.messages.append(step.message)
-    return log.closed(STALLED)
+    steps = optimizer.iterate(problem, objective)
+    return Log(objective, budget).follow(
+        step if isinstance(step, Notice) else _checked(step, objective) for step in steps
+    )
 
 
 def _checked(step: Array | Evaluation, objective: Objective) -> Evaluation | Notice:

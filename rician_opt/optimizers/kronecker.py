@@ -16,8 +16,15 @@ from rician_opt.objectives.base import ObjectiveKind, within
 from rician_opt.objectives.subspace import is_wide
 from rician_opt.optimizers.budget import Budget
 from rician_opt.optimizers.continuation import is_sweep
-from rician_opt.optimizers.outcome import FIGURES, STALLED, Outcome, credited, verdict
-from rician_opt.optimizers.result import Status
+from rician_opt.optimizers.outcome import (
+    FIGURES,
+    STALLED,
+    Outcome,
+    credited,
+    verdict,
+    with_unreached,
+)
+from rician_opt.optimizers.result import History, Status
 from rician_opt.optimizers.search import Found, search
 from rician_opt.problems.problem import Problem
 from rician_opt.runtime.parallel import thread_map
@@ -35,23 +42,19 @@ class _Chunk(NamedTuple):
     seconds: float
 
 
-def is_plain(problem: Problem) -> bool:
-    """Whether `solve_kronecker` takes it."""
-    alone = problem.terms == Problem.terms and not problem.limits
-    return alone and problem.whitened.kronecker is not None
-
-
 def solve_kronecker(problem: Problem, budget: Budget, threads: int | None) -> Outcome:
     if budget.keep_iterates:
         return _with_iterates(problem, budget)
     size, n = problem.size, problem.n_tx
     covariance, figures = np.empty((size, n, n), complex), np.empty((size, FIGURES + 1))
-    iterations, status = np.empty(size, np.int64), np.empty(size, object)
+    iterations, status = np.zeros(size, np.int64), np.empty(size, object)
     status.fill(Status.CONVERGED)
     core, messages = backend.kernels(problem.n_rx, n), set()
+    chunks: dict[int, _Chunk] = {}
 
-    def work(part: slice) -> _Chunk:
-        found = Found(covariance[part], figures[part], iterations[part])
+    def work(part: slice) -> None:
+        # Its iterations are booked at the end, so that a chunk that is broken off has none.
+        found = Found(covariance[part], figures[part], iterations[part].copy())
         if core:
             most = min(budget.max_iterations, sys.maxsize)
             limits = (budget.tolerance, most, budget.seconds_left(), roots.NEWTON_ROUNDS)
@@ -61,12 +64,15 @@ def solve_kronecker(problem: Problem, budget: Budget, threads: int | None) -> Ou
             estimates, unfinished = search(problem.take(index), budget, found)
         if unfinished:
             messages.update(_explain(found, status[part], budget))
-        return _Chunk(estimates, len(found.figures), budget.seconds())
+        iterations[part] = found.iterations
+        chunks[part.start] = _Chunk(estimates, len(found.figures), budget.seconds())
 
-    chunks = thread_map(work, _parts(problem, compiled=bool(core)), threads)
+    with budget.limit():
+        thread_map(work, _parts(problem, compiled=bool(core)), threads)
     table = partial(_table, chunks, figures, iterations)
     arrays = (covariance, figures, iterations, status)
-    return Outcome(ObjectiveKind.APPROXIMANT, TotalPower.names, *arrays, sorted(messages), table)
+    outcome = Outcome(ObjectiveKind.APPROXIMANT, TotalPower.names, *arrays, sorted(messages), table)
+    return with_unreached(outcome, problem, budget)
 
 
 def _parts(problem: Problem, compiled: bool) -> list[slice]:
@@ -112,21 +118,26 @@ def _explain(found: Found, status: Array, budget: Budget) -> set[str]:
     return messages
 
 
-def _table(chunks: list[_Chunk], figures: Array, iterations: Array) -> Array:
+def _table(by_start: dict[int, _Chunk], figures: Array, iterations: Array) -> Array:
     """The rows of `History.COLUMNS`. All of a chunk's have the time at which it ended."""
+    if not (chunks := [by_start[start] for start in sorted(by_start)]):
+        return np.empty((0, len(History.COLUMNS)))
     owners = np.repeat(np.arange(len(iterations)), iterations)
     numbers = np.arange(1, len(owners) + 1) - (np.cumsum(iterations) - iterations)[owners]
     seconds = np.repeat([chunk.seconds for chunk in chunks], [chunk.size for chunk in chunks])
+    seconds = np.repeat(seconds, iterations[iterations > 0])
     last, rows = numbers == iterations[owners], np.empty((len(owners), 4))
     rows[~last] = np.insert(np.concatenate([chunk.estimates for chunk in chunks]), 1, np.nan, 1)
-    rows[last] = figures[:, :4]
-    return np.column_stack([owners, numbers, seconds[owners], rows])
+    rows[last] = figures[iterations > 0, :4]
+    return np.column_stack([owners, numbers, seconds, rows])
 
 
 def _with_iterates(problem: Problem, budget: Budget) -> Outcome:
     """Only the last covariance is formed, so each earlier one comes from a run that stops there."""
     plain = replace(budget, keep_iterates=False)
     outcome = solve_kronecker(problem, plain, 1)
+    if not outcome.iterations[0]:
+        return outcome
     with budget.paused():
         stops = range(1, outcome.iterations[0])
         shorter = (replace(plain, max_iterations=stop, max_seconds=None) for stop in stops)

@@ -19,18 +19,20 @@ from rician_opt.objectives.approximant import (
     approximant,
     evaluate_approximant,
 )
-from rician_opt.objectives.base import Evaluation, Objective
+from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
 from rician_opt.objectives.filled import UnderLimits
 from rician_opt.objectives.krylov import krylov_rounds
-from rician_opt.objectives.needs import joint_law
+from rician_opt.objectives.needs import is_plain, joint_law
 from rician_opt.objectives.roots import newton_rounds
 from rician_opt.optimizers.base import Optimizer, Step, budget_of
 from rician_opt.optimizers.budget import Budget
-from rician_opt.optimizers.kronecker import is_plain, solve_kronecker
-from rician_opt.optimizers.outcome import STALLED, Log, Outcome, joined
+from rician_opt.optimizers.driver import each_in_time
+from rician_opt.optimizers.kronecker import solve_kronecker
+from rician_opt.optimizers.outcome import Log, Outcome
+from rician_opt.optimizers.result import Notice
 from rician_opt.optimizers.search import covariance_of
 from rician_opt.problems.problem import Problem
-from rician_opt.runtime.parallel import checkpoint
+from rician_opt.runtime.stopping import GRACE_SECONDS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,13 +54,12 @@ class NewtonWaterfilling(Optimizer):
     def iterate(self, problem: Problem, objective: Objective) -> Iterator[Step]:
         """The covariance at every iteration. `solve` forms only the last, without this."""
         kept = self._solve_batch(problem, budget_of(self, keep_iterates=True), 1).kept
-        assert kept is not None
-        yield from kept
+        yield from () if kept is None else kept
 
     def _solve_batch(self, problem: Problem, budget: Budget, threads: int | None) -> Outcome:
         if is_plain(problem):
             return solve_kronecker(problem, budget, threads)
-        return joined([_solve_one(problem.take(i), budget) for i in range(problem.size)])
+        return each_in_time(problem, _solve_one, ObjectiveKind.APPROXIMANT, budget)
 
 
 class _Draft(NamedTuple):
@@ -69,23 +70,30 @@ class _Draft(NamedTuple):
     certify: Callable[[], Evaluation]
 
 
-def _solve_one(problem: Problem, budget: Budget) -> Outcome:
-    objective = approximant(problem)
-    log = Log(objective, budget)
+def _solve_one(problem: Problem, budget: Budget) -> Outcome | None:
+    log = Log(approximant(problem), budget)
+    return log.follow(_certified(log))
+
+
+def _certified(log: Log) -> Iterator[Evaluation | Notice]:
+    """The iterations that may end the run. The others go straight into the log."""
+    objective, budget, problem = log.objective, log.budget, log.objective.problem
     if problem.limits and _is_unheard(problem):
-        log.messages.append("The limits forbid every direction that reaches the receiver.")
-        return log.closed(log.add(objective.evaluate(problem.equal_power())) or STALLED)
+        yield Notice("The limits forbid every direction that reaches the receiver.")
+        yield objective.evaluate(problem.equal_power())
+        return
+    began = budget.seconds()
     for ready, (value, *scalars), certify in _drafts(objective, budget.tolerance):
-        checkpoint()
-        if ready or budget.is_spent(len(log.rows) + 1):
-            if ending := log.add(certify()):
-                return log.closed(ending)
+        # A certificate takes about as long as two iterations, and must fit within the grace.
+        pace = (budget.seconds() - began) / (len(log.rows) + 1)
+        hurried = budget.seconds_left() + GRACE_SECONDS < 3 * pace
+        if ready or hurried or budget.is_spent(len(log.rows) + 1):
+            yield certify()
         elif budget.keep_iterates:
             with budget.paused():
                 log.add(certify())
         else:
             log.record(value, np.nan, *scalars)
-    return log.closed(STALLED)
 
 
 def _is_unheard(problem: Problem) -> bool:

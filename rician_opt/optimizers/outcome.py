@@ -1,16 +1,20 @@
 """What a run leaves: the log of one problem, the arrays of a flat batch, and from them a result."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from rician_opt.numerics.batches import Array, Batched, read_only
+from rician_opt.numerics.batches import Array, Batched, gather, read_only
 from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind, within
 from rician_opt.optimizers.budget import Budget
+from rician_opt.optimizers.caution import deferred_caution
 from rician_opt.optimizers.result import History, Notice, Result, Status
+from rician_opt.problems.problem import Problem
+from rician_opt.runtime import progress
+from rician_opt.runtime.stopping import OutOfTime, checkpoint
 
 CONVERGED = Notice("", Status.CONVERGED)
 STALLED = Notice("The optimizer stopped with its gap above the tolerance.", Status.STALLED)
@@ -31,19 +35,23 @@ class Outcome(NamedTuple):
     table: Callable[[], Array]  # of the history
     kept: Array | None = None
 
-    def result(self, shape: tuple[int, ...], optimizer: str, seconds: float) -> Result:
+    def result(self, problem: Problem, optimizer: str, seconds: float) -> Result:
+        shape = problem.batch_shape
         figures = read_only(self.figures).reshape(*shape, -1)
         own = figures[..., :FIGURES]
         objective, gap, delta, delta_tilde, floor = (
             np.moveaxis(own, -1, 0) if shape else own.tolist()
         )
         iterations = read_only(self.iterations).reshape(shape)
+        covariance = read_only(self.covariance).reshape(shape + self.covariance.shape[1:])
+        status = read_only(self.status).reshape(shape)[()]
+        approximate = self.kind == ObjectiveKind.APPROXIMANT
         return Result(
-            covariance=read_only(self.covariance).reshape(shape + self.covariance.shape[1:]),
+            covariance=covariance,
             objective=objective,
             objective_kind=self.kind,
             gap=gap,
-            status=read_only(self.status).reshape(shape)[()],
+            status=status,
             iterations=iterations if shape else iterations.item(),
             seconds=seconds,
             optimizer=optimizer,
@@ -54,28 +62,46 @@ class Outcome(NamedTuple):
             multipliers=figures[..., FIGURES:],
             limit_names=self.limit_names,
             history=History(self.table, shape, self.kept),
+            caution=deferred_caution(problem, covariance, status) if approximate else None,
         )
 
 
-def joined(singles: Sequence[Outcome]) -> Outcome:
-    """The outcome of a batch from that of each of its problems."""
-    if len(singles) == 1:
+def joined(
+    problem: Problem, singles: Mapping[int, Outcome], kind: ObjectiveKind, budget: Budget
+) -> Outcome:
+    """The outcome of a batch from those of its problems, by position. Time ran out for the rest.
+
+    `kind` serves if that is all of them.
+    """
+    if len(singles) == problem.size == 1:
         return singles[0]
-    tables = [single.table() for single in singles]
+    size, n, names = problem.size, problem.n_tx, problem.limit_names
+    table = np.empty((0, len(History.COLUMNS)))
+    arrays = np.empty((size, n, n), complex), np.empty((size, FIGURES + len(names)))
+    counts, tables = (np.zeros(size, int), np.empty(size, object)), [table]
+    whole = Outcome(kind, names, *arrays, *counts, [], lambda: table)
+    for i, single in sorted(singles.items()):
+        kind = single.kind
+        for name in ("covariance", "figures", "iterations", "status"):
+            getattr(whole, name)[i] = getattr(single, name)[0]
+        whole.messages.extend(single.messages)
+        tables.append(single.table())
+        tables[-1][:, 0] = i
     table = np.concatenate(tables)
-    table[:, 0] = np.repeat(np.arange(len(tables)), list(map(len, tables)))
+    return with_unreached(whole._replace(kind=kind), problem, budget)
 
-    def column(name: str) -> Array:
-        return np.concatenate([getattr(single, name) for single in singles])
 
-    return singles[0]._replace(
-        covariance=column("covariance"),
-        figures=column("figures"),
-        iterations=column("iterations"),
-        status=column("status"),
-        messages=[message for single in singles for message in single.messages],
-        table=lambda: table,
-    )
+def with_unreached(outcome: Outcome, problem: Problem, budget: Budget) -> Outcome:
+    """Fill in the problems that have no iteration: equal power, with nothing claimed for it."""
+    if outcome.iterations.all():
+        return outcome
+    left = np.flatnonzero(outcome.iterations == 0)
+    outcome.covariance[left] = gather(problem.equal_power(), 2, problem.batch_shape, left)
+    outcome.figures[left], outcome.status[left] = np.nan, np.array(Status.TIME_LIMIT, object)
+    which = f"{len(left):,} of {problem.size:,} problems have" if problem.batch_shape else "It has"
+    remark = f"{which} no iterate: Q is equal power there, and the objective and gap are NaN."
+    outcome.messages.extend([budget.out_of_time().message, remark])
+    return outcome
 
 
 def verdict(value: float, gap: float, tolerance: float) -> Notice | None:
@@ -106,6 +132,8 @@ class Log:
         """Add a row of `History.COLUMNS`."""
         row = (0, len(self.rows) + 1, self.budget.seconds(), value, gap, delta, delta_tilde)
         self.rows.append(row)
+        if watcher := progress.current.watcher:
+            watcher(None, f"iteration {len(self.rows)}" + f", gap {gap:.0e}" * bool(gap >= 0))
 
     def add(self, at: Evaluation) -> Notice | None:
         """Book an iterate, and say why the run ends with it, if it does."""
@@ -115,6 +143,22 @@ class Log:
             self.kept.append(self.latest.covariance)
         ending = verdict(float(at.value), float(at.gap), self.budget.tolerance)
         return ending or self.budget.ending(len(self.rows))
+
+    def follow(self, steps: Iterable[Evaluation | Notice]) -> Outcome | None:
+        """Book the steps until the run ends. None if time ran out before the first iterate."""
+        try:
+            for step in steps:
+                if isinstance(step, Evaluation):
+                    if ending := self.add(step):
+                        return self.closed(ending)
+                elif step.status:
+                    return self.closed(step)
+                else:
+                    self.messages.append(step.message)
+                checkpoint()
+        except OutOfTime:
+            return self.closed(self.budget.out_of_time()) if self.latest else None
+        return self.closed(STALLED)
 
     def closed(self, ending: Notice) -> Outcome:
         problem = self.objective.problem

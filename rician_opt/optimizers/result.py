@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
 from typing import Any, NamedTuple, cast
@@ -134,6 +134,38 @@ class Users(Immutable):
         return vars(self) | {"_rates": self.rates}
 
 
+class Caution(NamedTuple):
+    """Where the optimum of Ī may lose 0.01 bit or more, and the loss where it was measured."""
+
+    text: str
+    flagged: Array
+    measured: Array
+
+
+class Deferred(Immutable):
+    """A `Caution` that waits to be asked for. If `portable`, it can wait within a pickle too."""
+
+    _caution: Caution | Callable[[], Caution]
+    portable: bool
+
+    def __init__(self, caution: Caution | Callable[[], Caution], portable: bool = True) -> None:
+        vars(self).update(_caution=caution, portable=portable)
+
+    def get(self) -> Caution:
+        if callable(caution := self._caution):
+            self._set(_caution=(caution := caution()))
+        return caution
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Deferred):
+            return NotImplemented
+        (text, *ours), (their_text, *theirs) = self.get(), other.get()
+        return text == their_text and np.array_equal(ours, theirs, equal_nan=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) if self.portable else {"_caution": self.get(), "portable": True}
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     """A covariance and the figures that describe it. Fields carry the problem's leading axes.
@@ -144,6 +176,9 @@ class Result:
     `multipliers` says, along a last axis, what a unit more of each limit is worth in bit/s/Hz.
     `limit_names` gives their order: the total power, then each limit, with an entry per antenna for
     an `AntennaLimit`, and all that for each user in turn.
+
+    A result that `solve --exact` saved also has `capacity_low` and `capacity_high`, and the
+    `capacity_covariance` that reaches the lower end.
     """
 
     covariance: Array = field(repr=False)
@@ -162,10 +197,35 @@ class Result:
     multipliers: Array | None = field(default=None, repr=False)
     limit_names: tuple[str, ...] = field(default=(), repr=False)
     users: Users | None = field(default=None, repr=False)
+    capacity_low: Batched | None = field(default=None, repr=False)
+    capacity_high: Batched | None = field(default=None, repr=False)
+    capacity_covariance: Array | None = field(default=None, repr=False)
+    caution: Deferred | None = field(default=None, repr=False)
 
     @property
     def converged(self) -> Mask:
         return self.status == Status.CONVERGED
+
+    @property
+    def warning(self) -> str:
+        """A sentence if this optimum of Ī may lose 0.01 bit or more of the true rate, or else "".
+
+        It is worked out when first read, with a short simulation where that is cheap.
+        """
+        return self.caution.get().text if self.caution else ""
+
+    @property
+    def may_lose(self) -> Mask:
+        """The problems that `warning` is about."""
+        flagged = self.caution.get().flagged if self.caution else np.zeros(np.shape(self.gap), bool)
+        return cast(Mask, frozen(flagged))
+
+    @property
+    def measured_loss(self) -> Batched:
+        """What the optimum of Ī loses, in bit/s/Hz, where `warning` simulated it; elsewhere NaN."""
+        if self.caution:
+            return frozen(self.caution.get().measured)
+        return frozen(np.full(np.shape(self.gap), np.nan))
 
     @cached_property
     def precoder(self) -> Array:
@@ -207,3 +267,13 @@ class Result:
     def decoding_order(self) -> tuple[int, ...]:
         """The users from the first decoded, against all the others, to the last, against none."""
         return self.users.decoding_order if self.users else (0,)
+
+
+def without_pending(result: Result) -> Result:
+    """Less what is still to be worked out on demand: no warning, and users' rates of NaN."""
+    users, caution = result.users, result.caution
+    if users and callable(users._rates):
+        blank = np.full((*np.shape(result.gap), len(users.sizes)), np.nan)
+        users = Users(users.sizes, users.decoding_order, blank)
+    pending = caution and callable(caution._caution)
+    return replace(result, users=users, caution=None if pending else caution)

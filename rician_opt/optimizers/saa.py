@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 from rician_opt.channels import Channel
@@ -10,14 +11,14 @@ from rician_opt.channels.fitting import match_moments
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.streams import Seed, shared, substream
-from rician_opt.objectives.base import Evaluation, Objective
+from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
 from rician_opt.objectives.sample_average import SampleAverageRate, default_samples
 from rician_opt.optimizers.ascent import ascend
 from rician_opt.optimizers.base import Optimizer
 from rician_opt.optimizers.budget import Budget
-from rician_opt.optimizers.driver import drive, run
+from rician_opt.optimizers.driver import drive, each_in_time, run
 from rician_opt.optimizers.newton import NewtonWaterfilling
-from rician_opt.optimizers.outcome import Outcome, joined
+from rician_opt.optimizers.outcome import Outcome
 from rician_opt.problems.problem import Problem
 from rician_opt.runtime.parallel import thread_map
 
@@ -64,8 +65,8 @@ class SampleAverage(Optimizer):
         own = copy.copy(self)
         if problem.size > 1:
             vars(own)["seed"] = shared(self.seed)
-        positions = range(problem.size)
-        return joined(thread_map(lambda i: drive(problem.take(i), own, budget), positions, threads))
+        kind, over = ObjectiveKind.SAMPLE_AVERAGE, partial(thread_map, threads=threads)
+        return each_in_time(problem, partial(drive, own), kind, budget, over)
 
 
 def _warm_start(problem: Problem) -> Array:

@@ -148,6 +148,12 @@ class Problem(Immutable):
         return (*self.channels, *(each.channel for each in self.interferers))
 
     @property
+    def fades(self) -> bool:
+        """Whether anything in it is random."""
+        laws = (law.gaussian for law in self.laws)
+        return not all(law and not np.isfinite(law.k_factor).any() for law in laws)
+
+    @property
     def user_powers(self) -> Array:
         """Each user's total power, along a last axis."""
         return np.asarray(self.power)[..., None]
@@ -293,6 +299,16 @@ class Problem(Immutable):
             else f"snr_db={self.snr_db:g}, power={self.power:g}"
         )
         return f"{type(self).__name__}({self.channel!r}, {levels}{more})"
+
+
+class Derived(Problem):
+    """A single problem in white noise, from parts of one that has had its checks and notes."""
+
+    def __init__(self, law: Channel, noise_variance: Batched, power: Batched) -> None:
+        self._set(channel=law, power=power, limits=(), batch_shape=())
+        self._set(
+            noise=Noise(noise_variance, None, ()), snr_db=10 * np.log10(power / noise_variance)
+        )
 
 
 def feasible_set(n_tx: int, power: Batched, limits: Sequence[Limit]) -> FeasibleSet:

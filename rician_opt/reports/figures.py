@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from rician_opt.reports import style
-from rician_opt.reports.summary import Panel, Row, group, mean_of, median_of, scored
+from rician_opt.reports.summary import Panel, Row, group, mean_of, median_of, outage_of, scored
 from rician_opt.studies.table import StudyResults
 
 # Losses below this are drawn on a linear scale, which reaches zero.
@@ -42,7 +42,10 @@ class Plotter:
             yield label, rows, style.series(self.labels.index(label))
 
     def _against_snr(
-        self, axes: Axes, figure_of: Callable[[list[Row]], tuple[float, float]]
+        self,
+        axes: Axes,
+        figure_of: Callable[[list[Row]], tuple[float, float]],
+        blank: str = "never",
     ) -> dict[str, Any]:
         handles = {}
         for label, rows, look in self._each():
@@ -54,7 +57,7 @@ class Plotter:
             bars = axes.errorbar(
                 x, y, 2 * error, capsize=2 if error.any() else 0, elinewidth=0.8, **look
             )
-            handles[label if np.isfinite(y).any() else f"{label} (never)"] = bars[0]
+            handles[label if np.isfinite(y).any() else f"{label} ({blank})"] = bars[0]
         axes.set_xlabel("SNR (dB)")
         if len(levels := {row["snr_db"] for row in self.rows}) <= 8:
             axes.set_xticks(sorted(levels), [f"{level:.3g}" for level in sorted(levels)])
@@ -63,6 +66,14 @@ class Plotter:
     def _rate(self, axes: Axes) -> dict[str, Any]:
         axes.set_ylabel("Ergodic rate (bit/s/Hz)")
         return self._against_snr(axes, lambda rows: mean_of(rows, "rate"))
+
+    def _outage(self, axes: Axes) -> dict[str, Any]:
+        def figure_of(rows: list[Row]) -> tuple[float, float]:
+            value, low, high = outage_of(rows)
+            return value, np.nan_to_num(max(value - low, high - value) / 2, posinf=0)
+
+        axes.set_ylabel(f"{100 * (self.results.outage or 0):g} % outage rate (bit/s/Hz)")
+        return self._against_snr(axes, figure_of, "too few samples")
 
     def _loss(self, axes: Axes) -> dict[str, Any]:
         handles = self._against_snr(axes, lambda rows: mean_of(rows, "loss"))

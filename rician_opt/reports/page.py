@@ -14,6 +14,7 @@ from rician_opt.reports.figures import Plotter
 from rician_opt.reports.style import save_figure, styled
 from rician_opt.reports.summary import panels, scored
 from rician_opt.runtime.environment import summary
+from rician_opt.runtime.progress import counted
 from rician_opt.studies.table import StudyResults
 
 MAX_PANELS = 24
@@ -21,6 +22,11 @@ SECTIONS = {
     "rate": (
         "Rate against SNR",
         "The true rate of each covariance, on samples that no optimizer saw.",
+    ),
+    "outage": (
+        "Outage rate against SNR",
+        "The rate that each covariance falls below with the study's outage probability. The bars "
+        "cover its 95 % interval. The built-in optimizers do not aim at it.",
     ),
     "loss": (
         "Loss against the best",
@@ -44,8 +50,9 @@ def render(results: StudyResults) -> Path:
     folder = results.folder
     _clear(folder)
     drawable = [panel for panel in panels(results) if scored(panel.rows)]
-    images: dict[str, list[dict[str, Any]]] = {kind: [] for kind in SECTIONS}
-    with styled():
+    sections = {kind: own for kind, own in SECTIONS.items() if kind != "outage" or results.outage}
+    images: dict[str, list[dict[str, Any]]] = {kind: [] for kind in sections}
+    with styled(), counted(len(drawable[:MAX_PANELS]) * len(sections)) as tick:
         for number, panel in enumerate(drawable[:MAX_PANELS], 1):
             plotter = Plotter(results, panel)
             for kind, own in images.items():
@@ -56,6 +63,7 @@ def render(results: StudyResults) -> Path:
                 own.append(
                     {"name": name, "title": panel.title, "png": base64.b64encode(png).decode()}
                 )
+                tick()
 
     made = [
         make(results)
@@ -69,7 +77,7 @@ def render(results: StudyResults) -> Path:
     )
     page = environment.get_template("page.html.jinja").render(
         results=results,
-        sections=SECTIONS,
+        sections=sections,
         images=images,
         tables={table.name: table for table in made},
         undrawn=max(len(drawable) - MAX_PANELS, 0),

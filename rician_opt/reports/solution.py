@@ -14,6 +14,7 @@ from rician_opt.channels.indices import BatchLabels
 from rician_opt.optimizers.result import Result
 from rician_opt.problems.problem import Problem
 from rician_opt.reports.beams import draw_beams
+from rician_opt.reports.distribution import draw_distribution
 from rician_opt.reports.link import draw_limits, draw_users
 from rician_opt.reports.style import new_figure, save_figure, series, styled
 
@@ -26,12 +27,17 @@ def plot_solution(
     result: Result,
     figures: Mapping[str, Any],
     regions: Mapping[int, np.ndarray],
+    seed: int,
 ) -> None:
-    """Further rows show the beam pattern of a known array, the limits, and the users' rates.
+    """Further rows show the rate's distribution, the users' rates, the limits and the beams.
 
-    `regions` holds the boundary of two users' capacity region, at some flat positions of a batch.
+    `problem` is the one that Q is scored on. `regions` holds the boundary of two users' capacity
+    region, at some flat positions of a batch.
     """
     channel, more = problem.channel, list[Callable[[SubFigure], None]]()
+    labels = {i: _label(problem, result, figures, i) for i in _spread(result)}
+    if problem.fades:
+        more.append(lambda row: draw_distribution(row, problem, result, figures, labels, seed))
     if result.users:
         shown = regions or dict.fromkeys(_spread(result))
         more.append(
@@ -44,11 +50,10 @@ def plot_solution(
             )
         )
     if problem.limits:
-        labels = {i: _label(problem, result, figures, i) for i in _spread(result)}
         more.append(partial(draw_limits, result=result, figures=figures, labels=labels))
     if array := channel.tx_array:
         flat = result.covariance.reshape(-1, problem.n_tx, problem.n_tx)
-        beams = {_label(problem, result, figures, i): flat[i] for i in _spread(result)}
+        beams = {label: flat[i] for i, label in labels.items()}
         more.append(partial(draw_beams, array=array, covariances=beams))
     with styled():
         figure = new_figure(8.4, 3.4 + 3.6 * len(more))
@@ -111,6 +116,7 @@ def _single(
         "equal power": "equal_power_rate",
         result.optimizer: "rate",
         "Ī (approximation)": "approximate_rate",
+        "perfect CSIT": "perfect_csit_rate",
     }
     shown = {label: name for label, name in shown.items() if name in figures}
     errors = [2 * figures.get(f"{name}_stderr", 0) for name in shown.values()]
@@ -155,11 +161,15 @@ def _batch(
             **sparse,
         )
     left.legend(ncols=2)
+    curves = {"rate": optimizer, "equal_power_rate": "equal power"}
+    curves |= {"perfect_csit_rate": "perfect CSIT"} if "perfect_csit_rate" in figures else {}
+    if level := figures.get("outage_probability"):
+        curves["outage_rate"] = f"{optimizer}, {100 * level:g} % outage"
     handles = [
         right.plot(x[order], np.ravel(figures[name])[order], **series(number), **sparse)[0]
-        for number, name in enumerate(("rate", "equal_power_rate"))
+        for number, name in enumerate(curves)
     ]
-    right.legend(handles, [optimizer, "equal power"])
+    right.legend(handles, curves.values())
     right.set(
         ylabel="Rate (bit/s/Hz)", title="Held-out rate" if figures.get("held_out") else "Rate"
     )

@@ -52,6 +52,14 @@ def mean_of(rows: list[Row], column: str) -> tuple[float, float]:
     return statistics.fmean(values), max(own, statistics.stdev(values) / math.sqrt(len(rows)))
 
 
+def outage_of(rows: list[Row]) -> list[float]:
+    """The means over repeats of the outage rate, NaN if it is unknown, and of its interval."""
+    columns = ("outage_rate", "outage_low", "outage_high")
+    return [
+        statistics.fmean(math.nan if r[c] is None else float(r[c]) for r in rows) for c in columns
+    ]
+
+
 def median_of(rows: list[Row], column: str) -> float:
     """A run that never got there counts as infinite."""
     return statistics.median(math.inf if row[column] is None else row[column] for row in rows)

@@ -4,7 +4,7 @@ import math
 import unicodedata
 from dataclasses import dataclass
 
-from rician_opt.reports.summary import Row, describe, group, mean_of, median_of, scored
+from rician_opt.reports.summary import Row, describe, group, mean_of, median_of, outage_of, scored
 from rician_opt.studies.table import StudyResults
 
 FINISHED = ("converged", "closed_form")
@@ -93,6 +93,7 @@ def rates(results: StudyResults) -> Table:
             *(f"{value:g}" if type(value) is float else str(value) for value in values),
             "{:.4f} ± {:.4f}".format(*mean_of(own, "rate")),
             "{:.2g} ± {:.1g}".format(*mean_of(own, "loss")),
+            *([_outage(own)] if results.outage else []),
             _seconds(own, "seconds"),
             _seconds(own, "seconds_to_accuracy"),
         ]
@@ -103,11 +104,21 @@ def rates(results: StudyResults) -> Table:
         "Optimizer",
         "Rate",
         "Loss",
+        *([f"{100 * results.outage:g} % outage rate"] if results.outage else []),
         "Seconds",
         f"Seconds to {results.accuracy:g} bit",
     ]
     caption = "Means over repeats, in bit/s/Hz ± one standard error, and median times."
-    return Table("rates", caption, header, rows, "r" * len(results.axes) + "lrrrr")
+    if results.outage:
+        caption += " Each outage rate has its 95 % interval."
+    alignment = "r" * len(results.axes) + "lrrrr" + "r" * bool(results.outage)
+    return Table("rates", caption, header, rows, alignment)
+
+
+def _outage(rows: list[Row]) -> str:
+    value, low, high = outage_of(rows)
+    shown = f"{value:.3f}" if all(row["outage_enough"] for row in rows) else "too few samples"
+    return f"{shown} ({low:.3f} to {high:.3f})"
 
 
 def verification(results: StudyResults) -> Table:

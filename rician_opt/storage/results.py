@@ -10,10 +10,11 @@ from rician_opt.files.variables import DEFAULT_MAX_GIB, Variables
 from rician_opt.files.writing import restored, saved_kind
 from rician_opt.numerics.batches import frozen, read_only
 from rician_opt.objectives.base import ObjectiveKind
-from rician_opt.optimizers.result import History, Result, Status, Users
+from rician_opt.optimizers.result import Caution, Deferred, History, Result, Status, Users
 
 _BETWEEN = "; "
 _FIGURES = ("objective", "gap", "rounding_floor", "delta", "delta_tilde")
+_CAPACITY = ("capacity_low", "capacity_high", "capacity_covariance")
 
 
 def load_result(path: PathLike, *, max_gib: float = DEFAULT_MAX_GIB) -> Result:
@@ -53,6 +54,13 @@ def result_variables(result: Result) -> Variables:
             "decoding_order": np.array(users.decoding_order),
             "user_rates": users.rates,
         }
+    if result.caution:
+        variables |= {name: getattr(result, name) for name in ("warning", "measured_loss")}
+        variables["may_lose"] = np.asarray(
+            result.may_lose, np.uint8
+        )  # JSON's true reads as no number
+    if result.capacity_covariance is not None:
+        variables |= {name: getattr(result, name) for name in _CAPACITY}
     return variables
 
 
@@ -76,9 +84,29 @@ def _result(variables: Variables) -> Result:
         history=History(table, shape, None if kept is None else np.array(kept, complex)),
         **_limits(variables, shape),
         users=_users(variables, shape, covariance.shape[-1]),
+        caution=_caution(variables, shape),
+        **_capacity(variables, covariance.shape),
         # JSON writes a NaN as null, which reads as an absent variable.
         **{name: batched(variables.get(name, np.nan), float) for name in _FIGURES},
     )
+
+
+def _caution(variables: Variables, shape: tuple[int, ...]) -> Deferred | None:
+    if "may_lose" not in variables:
+        return None
+    flagged = np.array(variables["may_lose"], bool).reshape(shape)
+    measured = np.array(variables.get("measured_loss", np.nan), float).reshape(shape)
+    return Deferred(Caution(str(variables["warning"]), flagged, measured))
+
+
+def _capacity(variables: Variables, shape: tuple[int, ...]) -> dict[str, Any]:
+    if "capacity_covariance" not in variables:
+        return {}
+    shapes, types = (shape[:-2], shape[:-2], shape), (float, float, complex)
+    return {
+        name: frozen(np.array(variables[name], dtype).reshape(own))
+        for name, own, dtype in zip(_CAPACITY, shapes, types, strict=True)
+    }
 
 
 def _limits(variables: Variables, shape: tuple[int, ...]) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rician_opt.errors import InputError, note, unknown
+from rician_opt.evidence.outage import checked_probability
 from rician_opt.files.documents import parse_toml
 from rician_opt.files.reading import PathLike, about, read_text
 from rician_opt.files.writing import check_version
@@ -33,6 +34,7 @@ KEYS = (
     "together",
     "title",
     "samples",
+    "outage",
     "timeout",
     "accuracy",
     "format_version",
@@ -48,10 +50,17 @@ class Run:
     samples: int | None
     timeout: float
     folders: tuple[str, ...]  # where a user's optimizer may import from
+    outage: float | None  # the probability at which to give the outage rate
 
     @property
     def key(self) -> str:
-        parts = (self.case.identity, self.entrant.fingerprint, self.samples, self.timeout)
+        parts = (
+            self.case.identity,
+            self.entrant.fingerprint,
+            self.samples,
+            self.timeout,
+            self.outage,
+        )
         return digest(*parts, library_digest())
 
 
@@ -59,6 +68,7 @@ class Run:
 class Study:
     title: str
     accuracy: float
+    outage: float | None
     runs: list[Run]
 
 
@@ -77,11 +87,14 @@ def _study(document: Mapping[str, Any], folder: Path, title: str) -> Study:
     samples = validation.count("samples", document["samples"]) if "samples" in document else None
     timeout = validation.number("timeout", document.get("timeout", 600), positive=True)
     accuracy = validation.number("accuracy", document.get("accuracy", 0.01), positive=True)
+    if (outage := document.get("outage")) is not None:
+        outage = float(checked_probability("outage", validation.number("outage", outage)))
     cases = _cases(document, channel, folder)
     folders = (folder, Path.cwd())
     entrants = load_entrants(document["optimizers"], folders)
-    runs = [Run(c, e, samples, timeout, tuple(map(str, folders))) for c in cases for e in entrants]
-    return Study(str(document.get("title", title)), accuracy, runs)
+    shared = (samples, timeout, tuple(map(str, folders)), outage)
+    runs = [Run(case, entrant, *shared) for case in cases for entrant in entrants]
+    return Study(str(document.get("title", title)), accuracy, outage, runs)
 
 
 def _check_keys(document: Mapping[str, Any], channel: Any) -> None:

@@ -97,6 +97,7 @@ def save_manifest(folder: Path, study: Study) -> None:
     ]
     head = {"format": "rician-opt study", "format_version": FORMAT_VERSION}
     document = head | {"title": study.title, "accuracy": study.accuracy, "runs": runs}
+    document |= {"outage": study.outage} if study.outage else {}
     write_text(folder / MANIFEST, json.dumps(to_json(document), indent=1, default=str))
 
 

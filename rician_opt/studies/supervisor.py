@@ -123,6 +123,10 @@ def _attempt(run: Run, study: str) -> Outcome:
         own.call(worker.prepare, run)
         own.call(worker.warm_up, run, timeout=run.timeout)
         result, times = own.call(worker.optimize, run, timeout=run.timeout)
+        if not result.iterations:
+            raise _RunEndedError(
+                result.status, f"No iterate within the timeout of {run.timeout:g} s."
+            )
         return Outcome.of(result, **own.call(worker.score, run, result, times))
     finally:
         if own.process.poll() is None:

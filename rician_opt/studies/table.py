@@ -35,11 +35,16 @@ FIGURES = (
     "run",
     "format_version",
 )
+# They follow the others, in a study that asks for them.
+OUTAGE = ("outage_rate", "outage_low", "outage_high", "outage_enough")
 
 
 @dataclass(frozen=True, eq=False)
 class StudyResults:
-    """`rows` are those of results.csv, with None for an empty cell. `axes` names the case's."""
+    """`rows` are those of results.csv, with None for an empty cell. `axes` names the case's.
+
+    `outage` is the probability of the rows' outage rates, if the study gave one.
+    """
 
     folder: Path
     title: str
@@ -49,6 +54,7 @@ class StudyResults:
     pending: int
     environments: list[dict[str, Any]] = field(repr=False)
     _arrays: dict[str, dict[str, Array]] = field(repr=False)
+    outage: float | None = None
 
     def covariance(self, row: dict[str, Any]) -> Array | None:
         """The Q of one row, if its run gave one."""
@@ -64,10 +70,11 @@ def load_study(folder: PathLike) -> StudyResults:
     folder = Path(folder)
     manifest = load_manifest(folder)
     planned = manifest["runs"]
-    axes = tuple(planned[0]["axes"])
+    axes, outage = tuple(planned[0]["axes"]), manifest.get("outage")
+    figures = FIGURES + OUTAGE * bool(outage)
     # An optimizer's setting may share its name with a column, as `seed` and `samples` can.
     settings = {
-        name: f"optimizer_{name}" if name in (*axes, *FIGURES, "optimizer", "repeat") else name
+        name: f"optimizer_{name}" if name in (*axes, *figures, "optimizer", "repeat") else name
         for run in planned
         for name in run["settings"]
     }
@@ -77,7 +84,7 @@ def load_study(folder: PathLike) -> StudyResults:
             continue
         row = {"optimizer": run["optimizer"], "repeat": run["repeat"], **run["axes"]}
         row |= {column: run["settings"].get(name) for name, column in settings.items()}
-        row |= {name: outcome.facts.get(name) for name in FIGURES}
+        row |= {name: outcome.facts.get(name) for name in figures}
         rows.append(row | {"run": run["run"], "format_version": FORMAT_VERSION})
         arrays[run["run"]] = outcome.variables
         if outcome.variables and row["status"] != "failed":
@@ -88,7 +95,15 @@ def load_study(folder: PathLike) -> StudyResults:
         _compare(rivals, manifest["accuracy"])
     pending = len(planned) - len(rows)
     return StudyResults(
-        folder, manifest["title"], manifest["accuracy"], axes, rows, pending, environments, arrays
+        folder,
+        manifest["title"],
+        manifest["accuracy"],
+        axes,
+        rows,
+        pending,
+        environments,
+        arrays,
+        outage,
     )
 
 

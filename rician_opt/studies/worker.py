@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from rician_opt.errors import UnsupportedProblemError
+from rician_opt.evidence.outage import outage_rate
 from rician_opt.evidence.verification import verify
 from rician_opt.numerics.batches import Array
 from rician_opt.objectives.ergodic import replicate_rates
@@ -58,7 +59,7 @@ def optimize(run: Run) -> tuple[Result, Array]:
         if again[TIMINGS // 2].iterations == result.iterations:
             timed = again[TIMINGS // 2]
     times = timed.history.table[:, History.COLUMNS.index("seconds")]
-    return dataclasses.replace(result, seconds=timed.seconds), times
+    return dataclasses.replace(result, seconds=timed.seconds, caution=None), times
 
 
 def score(run: Run, result: Result, times: Array) -> dict[str, Any]:
@@ -85,6 +86,10 @@ def score(run: Run, result: Result, times: Array) -> dict[str, Any]:
         "loss_bound": checked.loss_bound,
         "environment": environment(),
     }
+    if run.outage:
+        found = outage_rate(case.judged, result.covariance, run.outage, seed, threads=1)
+        facts |= {f"outage_{name}": getattr(found, name) for name in ("low", "high", "enough")}
+        facts["outage_rate"] = found.value
     return {"facts": facts, "replicates": replicates, "trace": trace}
 
 
