@@ -53,8 +53,18 @@ def test_the_baselines_come_by_entry_point():
     } <= registry._installed().keys()
 
 
-@EVERY
-@pytest.mark.parametrize("kind", PROBLEMS)
+# With limits or users, only the optimizers that draw samples differ between the back ends.
+SAMPLING = ("saa", "vu-paulraj")
+RUNS = [
+    (back_end, name, kind)
+    for back_end in ("compiled", "numpy")
+    for name in ro.available_optimizers()
+    for kind in PROBLEMS
+    if back_end == "compiled" or kind not in {*links.KINDS} - {"coloured"} or name in SAMPLING
+]
+
+
+@pytest.mark.parametrize(("each_backend", "name", "kind"), RUNS, indirect=["each_backend"])
 def test_a_result_describes_its_covariance(name, kind):
     problem, optimizer = PROBLEMS[kind], ro.make_optimizer(name)
     if declines(name, kind):

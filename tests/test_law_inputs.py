@@ -345,7 +345,7 @@ def test_the_plot_shows_the_beam_where_the_array_is_known(folder, cli, monkeypat
     cli("solve", "s.toml", "--snr-db", 0, "--samples", 32, "--plot", "p.png")
     cli("solve", "--mean", "h.txt", "--snr-db", 0, "--samples", 32, "--plot", "p.png")
     assert [len(figure.axes) for figure in figures] == [6, 4]
-    for axes, angle in zip(figures[0].axes[2:], (30, 100), strict=True):
+    for axes, angle in zip(figures[0].axes[4:], (30, 100), strict=True):
         x, y = axes.lines[0].get_data()
         assert (np.interp(angle, x, y), y.max()) == pytest.approx([10 * np.log10(16)] * 2)
 

@@ -48,7 +48,7 @@ def test_a_silent_channel_in_a_batch_has_rate_zero(law, name):
         with pytest.raises(ro.UnsupportedProblemError, match="saa"):
             ro.solve(problem, name)
         return
-    result = ro.solve(problem, name)
+    result = ro.solve(problem, ro.make_optimizer(name, max_iterations=20))
     assert (result.objective[0] > 1, result.objective[1], result.status[1]) == (
         True,
         0,

@@ -105,6 +105,8 @@ def test_too_few_samples_say_so_and_the_number_named_is_enough():
     assert 1.612646 < found.high < 3
     assert not found.enough
     assert ro.outage_rate(MISO, EQUAL, 0.01, samples=1000).enough
+    with pytest.warns(ro.InputWarning, match="needs 10,000,000,000,000"):
+        assert ro.outage_rate(MISO, EQUAL, 1e-12).samples < 10**5
     with pytest.warns(ro.InputWarning, match="too few"):
         rare = ro.outage_probability(MISO, EQUAL, 0.1, samples=1000)
     assert rare.value == rare.low == 0

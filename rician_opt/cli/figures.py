@@ -1,10 +1,11 @@
 """The figures that `solve` reports beside its result, by their names in --json and --out."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from rician_opt.evidence.outage import EVENTS, FEWER_EVENTS, outage_rate
+from rician_opt.evidence.outage import EVENTS, FEWER_EVENTS, USUAL_ENTRIES, outage_rate
 from rician_opt.evidence.perfect import perfect_csit_rate
 from rician_opt.numerics.batches import Array
 from rician_opt.objectives.base import ObjectiveKind
@@ -45,7 +46,8 @@ def rate_figures(
 def outage_figures(judged: Problem, q: Array, probability: float, seed: int) -> dict[str, Any]:
     samples = None
     if (shares := _shares(judged)) > 1:
-        samples = int(max(EVENTS / shares, FEWER_EVENTS) / min(probability, 1 - probability))
+        wanted = max(EVENTS / shares, FEWER_EVENTS) / min(probability, 1 - probability)
+        samples = math.ceil(wanted) if wanted * judged.n_rx * judged.n_tx < USUAL_ENTRIES else None
     found = outage_rate(judged, _pair(judged, q), probability, seed, samples=samples)
     ours, equal = np.asarray(found.value)
     own = {name: getattr(found, name)[0] for name in ("low", "high", "samples", "enough")}

@@ -162,7 +162,9 @@ def _rates(draws: RateDraws, p: Array, samples: int | None, seed: np.random.Seed
     if draws.fixed:
         return np.array([*draws.summaries(np.max, 1, seed) * 3, 1, True])
     tails = np.minimum(p, 1 - p)
-    total, units = _sizes(draws, samples or _wanted(draws, tails.min(), MAX_ENTRIES))
+    # No time goes on a tail that is out of reach all the same.
+    rarest = tails.min(initial=0.5, where=tails * MAX_ENTRIES >= LEAST_EVENTS * draws.entries)
+    total, units = _sizes(draws, samples or _wanted(draws, rarest, MAX_ENTRIES))
     # The number of rates under the quantile is binomial, whatever their law. Ranks count from 1.
     ends = np.array([binom.ppf(TAIL, units, p), binom.ppf(1 - TAIL, units, p) + 1], int)
     size = total // units

@@ -55,9 +55,7 @@ def mean_of(rows: list[Row], column: str) -> tuple[float, float]:
 def outage_of(rows: list[Row]) -> list[float]:
     """The means over repeats of the outage rate, NaN if it is unknown, and of its interval."""
     columns = ("outage_rate", "outage_low", "outage_high")
-    return [
-        statistics.fmean(math.nan if r[c] is None else float(r[c]) for r in rows) for c in columns
-    ]
+    return [statistics.fmean(math.nan if r[c] is None else r[c] for r in rows) for c in columns]
 
 
 def median_of(rows: list[Row], column: str) -> float:

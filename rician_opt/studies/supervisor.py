@@ -15,8 +15,9 @@ from rician_opt.studies import worker
 from rician_opt.studies.spec import Run
 from rician_opt.studies.store import Outcome
 
-# An optimizer that yields stops itself at the timeout. One that does not is killed this much later.
-GRACE_SECONDS = 2.0
+# An optimizer that yields stops itself at the timeout. One that does not is killed a little later:
+# after this many seconds, or this share of the timeout if that is more.
+GRACE_SECONDS, GRACE_SHARE = 0.9, 0.09
 _THREAD_SETTINGS = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -54,9 +55,8 @@ class _Worker:
             expired.set()
             self.process.kill()
 
-        alarm = threading.Timer(
-            min((timeout or 1e9) + GRACE_SECONDS, threading.TIMEOUT_MAX), expire
-        )
+        latest = max(timeout + GRACE_SECONDS, timeout * (1 + GRACE_SHARE)) if timeout else 1e9
+        alarm = threading.Timer(min(latest, threading.TIMEOUT_MAX), expire)
         alarm.daemon = True
         alarm.start()
         try:

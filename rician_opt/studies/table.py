@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -85,6 +86,8 @@ def load_study(folder: PathLike) -> StudyResults:
         row = {"optimizer": run["optimizer"], "repeat": run["repeat"], **run["axes"]}
         row |= {column: run["settings"].get(name) for name, column in settings.items()}
         row |= {name: outcome.facts.get(name) for name in figures}
+        if row.get("outage_high") == "inf":  # as JSON holds it
+            row["outage_high"] = math.inf
         rows.append(row | {"run": run["run"], "format_version": FORMAT_VERSION})
         arrays[run["run"]] = outcome.variables
         if outcome.variables and row["status"] != "failed":
