@@ -2,8 +2,7 @@
 
 import numpy as np
 from common import image, table, verdict, write_page
-from scipy.integrate import quad
-from scipy.special import eval_laguerre
+from exact import rayleigh_rate
 
 import rician_opt as ro
 from rician_opt.reports import style
@@ -62,13 +61,8 @@ def build() -> None:
 
 def _rayleigh_error(n: int) -> float:
     problem = ro.Problem(ro.RicianChannel(n_rx=n, n_tx=n), SNR_DB)
-
-    def integrand(x: float) -> float:
-        density = np.sum((eval_laguerre(np.arange(n), x) * np.exp(-x / 2)) ** 2)
-        return np.log2(1 + problem.snr * x / n) * density
-
-    exact = quad(integrand, 0, 6 * n + 60, limit=2000)[0]
-    return exact - ro.approximate_rate(problem, problem.equal_power())
+    approximate = float(ro.approximate_rate(problem, problem.equal_power()))
+    return rayleigh_rate(n, n, float(problem.snr)) - approximate
 
 
 def _rician_error(n: int) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """Regenerate every page in reports/. Finished runs in reports/runs/ are reused."""
 
 import accuracy
+import correction
 import cycles
 import limits
 import rates
@@ -10,5 +11,5 @@ from rician_opt.reports.style import styled
 
 if __name__ == "__main__":
     with styled():
-        for page in (times, rates, cycles, accuracy, limits):
+        for page in (times, rates, cycles, accuracy, correction, limits):
             page.build()
