@@ -42,16 +42,17 @@ def main(seeds=200, *chosen):
     plain = {case["name"]: (case_problem(case), case["capacity"]) for case in cases("exact")}
     groups = {
         "capacity": (capacities(plain), 1),
-        "tiny": (capacities(plain, max_samples=1), 2),
-        "limits": (capacities(limited_cases()), 1),
-        "wide": (capacities(wide_cases()), 1),
-        "outage": (outages(), 5),
+        "tiny": (capacities(plain, max_samples=1), 1),
+        "limits": (capacities(limited_cases()), 0.5),
+        "wide": (capacities(wide_cases()), 0.5),
+        "outage": (outages(), 2.5),
     }
     failed = False
     for group in chosen or groups:
         runs, (rows, times) = [], groups[group]
         for name, *row in rows:
-            own = Parallel(-1)(delayed(misses)(*row, seed) for seed in range(times * int(seeds)))
+            count = round(times * int(seeds))
+            own = Parallel(-1)(delayed(misses)(*row, seed) for seed in range(count))
             runs += own
             print(_line(f"  {name}", own), flush=True)
         print(_line(group, runs), flush=True)

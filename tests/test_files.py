@@ -60,6 +60,14 @@ def test_files_of_format_1_still_open(suffix):
     )
 
 
+def test_the_better_covariance_that_the_first_release_saved_is_given_back():
+    result = ro.load_result(ROOT / "tests" / "formats" / "exact-1.mat")
+    problem = ro.Problem(ro.paper_channel(1, 4, k_factor=0, rho_tx=0.9), [10, 20])
+    rate = ro.ergodic_rate(problem, result.capacity_covariance, samples=4096).value
+    np.testing.assert_allclose([result.capacity_low, result.capacity_high], [rate] * 2, atol=0.02)
+    assert ro.rate_gain(problem, result.capacity_covariance, result.covariance).value[1] > 0.04
+
+
 @pytest.mark.parametrize("form", ["v6", "v7", "text", "hdf5"])
 def test_files_written_by_octave(form):
     for name in ("statistics", "struct"):

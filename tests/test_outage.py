@@ -114,6 +114,16 @@ def test_too_few_samples_say_so_and_the_number_named_is_enough():
     assert rare.high > gamma_outage(4, 10, 0.1)
 
 
+def test_a_short_capture_is_told_to_fit_a_model_and_that_works(cli, tmp_path):
+    np.save(capture := tmp_path / "h.npy", ro.paper_channel(2, 2, k_factor=1).sample(200, 0))
+    asked = ["--snr-db", 10, "--samples", 64, "--outage", 0.01]
+    run = cli("solve", capture, *asked)
+    assert "too few samples" in run.stdout
+    assert "rician-opt fit --out" in run.stderr
+    cli("fit", capture, "--out", model := tmp_path / "model.npz")
+    assert json.loads(cli("solve", model, *asked, "--json").stdout)["outage_enough"]
+
+
 def test_what_is_certain_is_exact():
     known = ro.Problem(ro.KnownChannel([[1]]), noise_variance=1 / 3)
     rate = ro.outage_rate(known, [[1]], [0.001, 0.5])

@@ -51,7 +51,9 @@ def test_python_examples_run(page, clone):
     assert "ro" in names
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/channels.md", "docs/limits.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/channels.md", "docs/limits.md", "docs/outage.md"]
+)
 def test_solve_and_verify_commands_run(page, cli, clone):
     lines = [line for block in blocks(ROOT / page, "sh") for line in block.splitlines()]
     commands = [
@@ -60,7 +62,7 @@ def test_solve_and_verify_commands_run(page, cli, clone):
         if re.match("rician-opt (sol|ver)", line)
     ]
     commands = [words for words in commands if "capture.npy" not in words]
-    assert len(commands) >= 2
+    assert commands
     assert [cli(*words).exit_code for words in commands] == [0] * len(commands)
 
 

@@ -25,6 +25,8 @@ from rician_opt.runtime.stopping import GRACE_SECONDS, countdown, time_limit
 
 MAX_GROWTH = 32
 MAX_TRAINING_STEPS = 50
+# A steadied average costs more for each draw, and its first round needs no more than these.
+STEADIED_SIZE = 128
 # The share of the width that the loss term may take.
 LOSS_SHARE = 0.25
 # The share of the seconds that is kept for the level, whatever the loss would like.
@@ -100,6 +102,8 @@ class Narrowing:
         with time_limit(countdown(most + GRACE_SECONDS / 2)):
             if self.problem.whitened.joint:
                 self.best = approximant(self.problem).evaluate(solve(self.problem).covariance)
+                self.around = vicinity(self.problem, self.best.covariance, self.best)
+                size = min(size, STEADIED_SIZE) if self.around.tilt else size
             with time_limit(self.for_loss):
                 self._settle_loss(size)
             if not self.candidate:
@@ -168,12 +172,11 @@ class Narrowing:
     def _train(self, samples: int, seed: np.random.SeedSequence) -> tuple[Array, Vicinity]:
         """The next candidate. The optimum of Ī stands until a sample average's beats it."""
         problem, tolerance = self.problem, 0.01 * self.tolerance
-        if not self.best:
+        if not (self.best and self.around):
             optimizer = SampleAverage(samples=samples, seed=seed, tolerance=tolerance)
             q = solve(problem, optimizer).covariance
             return q, Vicinity(problem, q)
         q = self.best.covariance
-        self.around = self.around or vicinity(problem, q, self.best)
         # A narrowed problem keeps its limits only as one priced sum, so its optimum is no use.
         ground = Vicinity(problem, q) if problem.limits else self.around
         if self.candidate or ground.problem.n_tx <= COSTLY_TX:

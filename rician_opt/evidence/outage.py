@@ -134,7 +134,9 @@ def _shortage(problem: Problem, name: str, levels: Array, rows: Array) -> str:
     packets = measured and measured.packet_size > 1
     unit = "packets" if packets else "samples" if measured else "draws"
     count = int(rows[first, 3]) // (measured.packet_size if measured else 1)
-    remedy = "Measure more, or fit a model (--fit)" if measured else "Give more samples"
+    remedy = "Give more samples"
+    if measured:
+        remedy = "Measure more, or ask it of a model from fit() (rician-opt fit --out)"
     if name == "rate":
         found = f"under {LEAST_EVENTS} lie on one side of {level:g} bit/s/Hz"
     else:

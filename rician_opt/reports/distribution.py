@@ -14,8 +14,8 @@ from rician_opt.optimizers.result import Result
 from rician_opt.problems.problem import Problem
 from rician_opt.reports.style import logarithmic, series
 
-# The most draws of a curve, and entries of H in them all.
-DRAWS, ENTRIES = 2**17, 2**22
+# The draws of a curve; those in an outage's tail, if that takes more; and the most entries of H.
+DRAWS, TAIL_DRAWS, ENTRIES = 2**15, 200, 2**22
 # A curve ends where so few draws are left under it.
 LEAST_EVENTS = 5
 
@@ -30,17 +30,19 @@ def draw_distribution(
 ) -> None:
     """The whole curve, and its lower tail on a logarithmic scale, at some flat positions."""
     whole, tail = row.subplots(1, 2)
-    handles, lowest = {}, 0.1
+    handles, lowest, level = {}, 0.1, figures.get("outage_probability")
     for number, (position, label) in enumerate(labels.items()):
         single, colour = problem.take(position), series(number)["color"]
         ours = gather(result.covariance, 2, problem.batch_shape, position)
         for q, dash in ((single.equal_power(), "--"), (ours, "-")):
-            rates, shares = _curve(RateDraws(single, q), seed)
+            rates, shares = _curve(
+                RateDraws(single, q), max(DRAWS, TAIL_DRAWS / (level or 1)), seed
+            )
             lowest = min(lowest, shares[0])
             for axes in (whole, tail):
                 (handles[label],) = axes.plot(rates, shares, dash, color=colour, linewidth=1.2)
     handles["equal power"] = whole.plot([], [], "--", color="0.3", linewidth=1.2)[0]
-    if level := figures.get("outage_probability"):
+    if level:
         handles[f"{100 * level:g} % outage"] = _mark(tail, figures, list(labels))
         lowest = min(lowest, level / 2)
     logarithmic(tail, "y")
@@ -52,9 +54,9 @@ def draw_distribution(
     row.legend(handles.values(), handles, loc="outside lower center", ncols=len(handles))
 
 
-def _curve(draws: RateDraws, seed: int) -> tuple[Array, Array]:
+def _curve(draws: RateDraws, wanted: float, seed: int) -> tuple[Array, Array]:
     """Points of the empirical distribution, evenly spread on both of the two scales."""
-    total = int(np.clip(ENTRIES // draws.entries, 128, DRAWS))
+    total = int(np.clip(ENTRIES // draws.entries, 128, wanted))
     rates = np.sort(np.concatenate(draws.summaries(np.asarray, total, substream(seed, "plot"))))
     first = min(LEAST_EVENTS, -(-len(rates) // 20))
     spreads = [spread(first, len(rates), 200) for spread in (np.linspace, np.geomspace)]
