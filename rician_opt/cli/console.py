@@ -13,7 +13,7 @@ from typing import Any
 import typer
 from rich.cells import cell_len
 
-from rician_opt.cli.progress import start_clock
+from rician_opt.cli.progress import stage, start_clock
 from rician_opt.errors import InputError, InputWarning, printable
 from rician_opt.files.documents import to_json
 
@@ -88,7 +88,9 @@ def say(message: str) -> None:
 
 
 def print_json(document: dict[str, Any]) -> None:
-    print(json.dumps(to_json(document), allow_nan=False))
+    with stage("Writing"):
+        text = json.dumps(to_json(document), allow_nan=False)
+    print(text)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

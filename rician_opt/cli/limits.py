@@ -62,7 +62,7 @@ def print_details(result: Result, figures: Mapping[str, Any]) -> None:
             for k, (weight, q, rate) in enumerate(columns)
         ]
         kind = "Ī" if result.objective_kind == "approximant" else "training samples"
-        _print_some(("User", "Weight", "Power", "Decoded", f"Rate ({kind})"), rows)
+        print_some(("User", "Weight", "Power", "Decoded", f"Rate ({kind})"), rows)
     if "binding" in figures:
         powers = " ".join(f"{power:.4g}" for power in result.antenna_powers)
         print(f"\n{textwrap.fill(f'Power per antenna: {powers}', 100, subsequent_indent='  ')}\n")
@@ -74,10 +74,10 @@ def print_details(result: Result, figures: Mapping[str, Any]) -> None:
                 result.limit_names, *columns_, result.multipliers, strict=True
             )
         ]
-        _print_some(("Limit", "Used", "Bound", "State", "Multiplier (bit/s/Hz per unit)"), rows)
+        print_some(("Limit", "Used", "Bound", "State", "Multiplier (bit/s/Hz per unit)"), rows)
 
 
-def _print_some(header: Sequence[str], rows: list[list[str]]) -> None:
+def print_some(header: Sequence[str], rows: list[list[str]]) -> None:
     print_table(header, rows[:MAX_ROWS])
     if len(rows) > MAX_ROWS:
         print(f"... and {len(rows) - MAX_ROWS} more; --json and --out hold them all.")

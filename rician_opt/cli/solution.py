@@ -45,13 +45,9 @@ def print_solution(problem: Problem, result: Result, figures: Mapping[str, Any])
         print(f"Power: {problem.power:g}")
     print("Rates in bit/s/Hz, ± one standard error.\n")
 
-    places = list(islice(np.ndindex(problem.batch_shape), MAX_ROWS))
+    places = islice(np.ndindex(problem.batch_shape), MAX_ROWS)
     labels = BatchLabels([*problem.laws, problem.noise.filtered(problem.channel)])
-    rows = [
-        ({labels.title.capitalize(): labels.of(at)} if labels.axes else {})
-        | _row(result, figures, at)
-        for at in places
-    ]
+    rows = [_place(figures, labels, at) | _row(result, figures, at) for at in places]
     if not problem.batch_shape:
         for name, text in rows[0].items():
             print(f"  {name:22} {text}")
@@ -61,9 +57,7 @@ def print_solution(problem: Problem, result: Result, figures: Mapping[str, Any])
     if problem.size > MAX_ROWS:
         print(f"... and {problem.size - MAX_ROWS} more; --json and --out hold them all.")
     if "capacity_gain" in figures:
-        header = list(rows[0])[: 1 + bool(labels.axes)]
-        named = {at: [row[key] for key in header] for at, row in zip(places, rows, strict=True)}
-        _print_better(figures, header, named)
+        _print_better(figures, labels)
 
 
 def _row(result: Result, figures: Mapping[str, Any], at: tuple[int, ...]) -> dict[str, str]:
@@ -78,7 +72,7 @@ def _row(result: Result, figures: Mapping[str, Any], at: tuple[int, ...]) -> dic
     def interval(name: str) -> str:
         return " to ".join(_rate(get(figures[f"{name}_{end}"]), 4) for end in ("low", "high"))
 
-    row = {"SNR (dB)": f"{get(figures['snr_db']):g}"}
+    row = {}
     if result.objective_kind != "approximant":
         row["Objective"] = _rate(get(result.objective), 6)
     if "approximate_rate" in figures:
@@ -109,25 +103,27 @@ def _row(result: Result, figures: Mapping[str, Any], at: tuple[int, ...]) -> dic
     return row | (limits.cells(result, figures, at) if at else {})
 
 
-def _print_better(
-    figures: Mapping[str, Any], header: list[str], places: Mapping[tuple[int, ...], list[str]]
-) -> None:
+def _print_better(figures: Mapping[str, Any], labels: BatchLabels) -> None:
     """The covariances of --exact that beat Q by more than the error of the comparison."""
     gains, errors = (np.asarray(figures[f"capacity_gain{end}"]) for end in ("", "_stderr"))
     rows = [
-        [
-            *names,
-            f"{_rate(gains[at], 4, '+')} ± {errors[at]:.2g}",
-            _streams(figures["capacity_covariance"][at]),
-        ]
-        for at, names in places.items()
-        if gains[at] > 2 * errors[at] + LEAST_GAIN
+        _place(figures, labels, at)
+        | {
+            "Gain over Q": f"{_rate(gains[at], 4, '+')} ± {errors[at]:.2g}",
+            "Power per stream": _streams(figures["capacity_covariance"][at]),
+        }
+        for at in map(tuple, np.argwhere(gains > 2 * errors + LEAST_GAIN))
     ]
     if not rows:
         print("\n--exact found no covariance that is clearly better.")
         return
     print("\n--exact found a better covariance; --json and --out hold it as capacity_covariance.")
-    print_table([*header, "Gain over Q", "Power per stream"], rows)
+    limits.print_some(list(rows[0]), [list(row.values()) for row in rows])
+
+
+def _place(figures: Mapping[str, Any], labels: BatchLabels, at: tuple[int, ...]) -> dict[str, str]:
+    channel = {labels.title.capitalize(): labels.of(at)} if labels.axes else {}
+    return channel | {"SNR (dB)": f"{np.asarray(figures['snr_db'])[at]:g}"}
 
 
 def _streams(q: Array) -> str:

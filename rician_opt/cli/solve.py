@@ -111,7 +111,6 @@ def solve(
     with interruptible() as pressed:
         with stage("Solving"):
             result = registry.solve(problem, method)
-        figures |= plain_figures(problem, result) | limit_figures(problem, result)
         with time_limit(countdown(None)):  # Ctrl-C leaves out the figures that are still to come
             with stage("Simulating"):
                 figures |= rate_figures(problem, judged, result, samples, seed)
@@ -133,12 +132,12 @@ def solve(
         raise KeyboardInterrupt
     if stopped := pressed.is_set():
         result = without_pending(result)
-        figures = plain_figures(problem, result) | figures
-    figures |= kept_indices(whole.channel)
 
     unsaved = out and stopped and out.exists()  # a part of a result never replaces a whole one
-    if out and not unsaved:
-        with stage("Saving"):
+    with stage("Saving"):
+        figures = plain_figures(problem, result) | figures | limit_figures(problem, result)
+        figures |= kept_indices(whole.channel)
+        if out and not unsaved:
             write(out, "result", result_variables(result) | figures)
     _print(whole, problem, sources, result, figures, json)
     if stopped:

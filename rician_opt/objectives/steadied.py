@@ -37,7 +37,7 @@ MAX_TERMS = 64
 
 
 def pays(law: GaussianLaw, streams: int) -> bool:
-    """Whether it was found to lower the bias by far more than it costs: 10 to 1,000 times."""
+    """Whether scattering carries many streams. Where the mean does, it gains less than it costs."""
     scattered = 2 * streams >= 3 * law.n_rx or not law.mean.any()
     return streams >= 5 and scattered and min(law.n_terms, law.n_rx**2) <= MAX_TERMS
 
