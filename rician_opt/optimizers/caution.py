@@ -5,7 +5,6 @@ cheap, by maximising a sample average from the same covariance.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from rician_opt.objectives.approximant import approximant
 from rician_opt.objectives.narrowed import vicinity
 from rician_opt.objectives.statistics import expanded
 from rician_opt.optimizers.improvement import improvement
-from rician_opt.optimizers.result import Caution, Deferred, Status
+from rician_opt.optimizers.result import Caution, Status
 from rician_opt.problems.problem import Problem
 from rician_opt.runtime.parallel import in_turn, thread_map
 
@@ -43,12 +42,22 @@ class _Losses(NamedTuple):
     measured: Array  # NaN where it was not
 
 
-def deferred_caution(problem: Problem, covariance: Array, status: Status | Array) -> Deferred:
-    # A user's own law may not survive a pickle.
-    ours = all(
-        getattr(law.code, "__module__", "").startswith("rician_opt.") for law in problem.laws
-    )
-    return Deferred(partial(caution, problem, covariance, status), ours)
+class Pending(NamedTuple):
+    """The arguments of `caution`, kept until it is asked for."""
+
+    problem: Problem
+    covariance: Array
+    status: Status | Array
+
+    def __call__(self) -> Caution:
+        return caution(*self)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """A user's own law may not survive a pickle, so the answer then goes in its place."""
+        modules = (getattr(law.code, "__module__", None) or "" for law in self.problem.laws)
+        if all(module.startswith("rician_opt.") for module in modules):
+            return Pending, tuple(self)
+        return Caution, tuple(self())
 
 
 def caution(problem: Problem, covariance: Array, status: Status | Array) -> Caution:

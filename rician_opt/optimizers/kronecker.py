@@ -67,8 +67,11 @@ def solve_kronecker(problem: Problem, budget: Budget, threads: int | None) -> Ou
         iterations[part] = found.iterations
         chunks[part.start] = _Chunk(estimates, len(found.figures), budget.seconds())
 
-    with budget.limit():
-        thread_map(work, _parts(problem, compiled=bool(core)), threads)
+    if core and size == 1:  # it is over in a moment, and a limit would add a tenth to that
+        work(slice(0, 1))
+    else:
+        with budget.limit():
+            thread_map(work, _parts(problem, compiled=bool(core)), threads)
     table = partial(_table, chunks, figures, iterations)
     arrays = (covariance, figures, iterations, status)
     outcome = Outcome(ObjectiveKind.APPROXIMANT, TotalPower.names, *arrays, sorted(messages), table)

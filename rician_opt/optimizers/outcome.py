@@ -10,8 +10,8 @@ import numpy as np
 from rician_opt.numerics.batches import Array, Batched, gather, read_only
 from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind, within
 from rician_opt.optimizers.budget import Budget
-from rician_opt.optimizers.caution import deferred_caution
-from rician_opt.optimizers.result import History, Notice, Result, Status
+from rician_opt.optimizers.caution import Pending
+from rician_opt.optimizers.result import Deferred, History, Notice, Result, Status
 from rician_opt.problems.problem import Problem
 from rician_opt.runtime import progress
 from rician_opt.runtime.stopping import OutOfTime, checkpoint
@@ -62,7 +62,7 @@ class Outcome(NamedTuple):
             multipliers=figures[..., FIGURES:],
             limit_names=self.limit_names,
             history=History(self.table, shape, self.kept),
-            caution=deferred_caution(problem, covariance, status) if approximate else None,
+            caution=Deferred(Pending(problem, covariance, status)) if approximate else None,
         )
 
 
@@ -93,7 +93,7 @@ def joined(
 
 def with_unreached(outcome: Outcome, problem: Problem, budget: Budget) -> Outcome:
     """Fill in the problems that have no iteration: equal power, with nothing claimed for it."""
-    if outcome.iterations.all():
+    if np.count_nonzero(outcome.iterations) == problem.size:
         return outcome
     left = np.flatnonzero(outcome.iterations == 0)
     outcome.covariance[left] = gather(problem.equal_power(), 2, problem.batch_shape, left)

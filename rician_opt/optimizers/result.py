@@ -142,18 +142,15 @@ class Caution(NamedTuple):
     measured: Array
 
 
-class Deferred(Immutable):
-    """A `Caution` that waits to be asked for. If `portable`, it can wait within a pickle too."""
+class Deferred:
+    """A `Caution` that waits to be asked for."""
 
-    _caution: Caution | Callable[[], Caution]
-    portable: bool
-
-    def __init__(self, caution: Caution | Callable[[], Caution], portable: bool = True) -> None:
-        vars(self).update(_caution=caution, portable=portable)
+    def __init__(self, caution: Caution | Callable[[], Caution]) -> None:
+        self._caution = caution
 
     def get(self) -> Caution:
         if callable(caution := self._caution):
-            self._set(_caution=(caution := caution()))
+            self._caution = caution = caution()
         return caution
 
     def __eq__(self, other: object) -> bool:
@@ -161,9 +158,6 @@ class Deferred(Immutable):
             return NotImplemented
         (text, *ours), (their_text, *theirs) = self.get(), other.get()
         return text == their_text and np.array_equal(ours, theirs, equal_nan=True)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) if self.portable else {"_caution": self.get(), "portable": True}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
