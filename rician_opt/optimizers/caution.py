@@ -5,6 +5,7 @@ cheap, by maximising a sample average from the same covariance.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,8 @@ class _Losses(NamedTuple):
     measured: Array  # NaN where it was not
 
 
-class Pending(NamedTuple):
+@dataclass(eq=False)
+class Pending:
     """The arguments of `caution`, kept until it is asked for."""
 
     problem: Problem
@@ -50,13 +52,13 @@ class Pending(NamedTuple):
     status: Status | Array
 
     def __call__(self) -> Caution:
-        return caution(*self)
+        return caution(self.problem, self.covariance, self.status)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """A user's own law may not survive a pickle, so the answer then goes in its place."""
         modules = (getattr(law.code, "__module__", None) or "" for law in self.problem.laws)
         if all(module.startswith("rician_opt.") for module in modules):
-            return Pending, tuple(self)
+            return Pending, (self.problem, self.covariance, self.status)
         return Caution, tuple(self())
 
 
