@@ -9,11 +9,11 @@ from rician_opt.evidence.outage import EVENTS, FEWER_EVENTS, USUAL_ENTRIES, outa
 from rician_opt.evidence.perfect import perfect_csit_rate
 from rician_opt.numerics.batches import Array
 from rician_opt.objectives.base import ObjectiveKind
-from rician_opt.objectives.ergodic import Estimate, replicate_rates
+from rician_opt.objectives.ergodic import Estimate, rate_gain, replicate_rates
 from rician_opt.objectives.formulas import approximate_rate
 from rician_opt.objectives.sample_average import default_samples
 from rician_opt.optimizers.result import Result
-from rician_opt.problems.problem import Problem
+from rician_opt.problems.problem import Problem, under_total_power
 
 # A longer batch shares the draws that one of this size would take.
 SHORT_BATCH = 64
@@ -60,7 +60,7 @@ def outage_figures(judged: Problem, q: Array, probability: float, seed: int) -> 
 
 
 def perfect_figures(judged: Problem, samples: int | None, seed: int) -> dict[str, Any]:
-    if not judged.limits and len(judged.channels) == 1:
+    if under_total_power(judged):
         samples = _samples(judged, samples)
     return _named("perfect_csit_rate", perfect_csit_rate(judged, seed, samples=samples))
 
@@ -69,9 +69,8 @@ def capacity_figures(
     judged: Problem, q: Array, better: Array, samples: int | None, seed: int
 ) -> dict[str, Any]:
     """What the interval's covariance gains over Q, on the samples that score Q."""
-    pair = np.stack([better, q])
-    (theirs, ours), used = replicate_rates(judged, pair, _samples(judged, samples), seed)
-    return _named("capacity_gain", Estimate.of(theirs - ours, used))
+    gain = rate_gain(judged, better, q, samples=_samples(judged, samples), seed=seed)
+    return _named("capacity_gain", gain)
 
 
 def _named(name: str, estimate: Estimate) -> dict[str, Any]:

@@ -129,7 +129,7 @@ class Judge:
     ) -> bool:
         """Whether the replication bound passes Q. `near` is the optimum of Ī, if there is one."""
         allowed, around, pair = self._allowed("true", rate), vicinity(problem, q, near), None
-        if near and not around.narrowed:
+        if near and near.covariance is not q and not around.narrowed:
             # If Q uses too much of a wide array, its loss is that of a narrow rival, and their gap.
             rival = vicinity(problem, near.covariance, near)
             if rival.narrowed:
@@ -147,12 +147,10 @@ class Judge:
             found.book(
                 Check("true loss", bound, allowed, "the replication bound, at 95 % confidence")
             )
-            found.decided, found.verdict = (
-                True,
-                (
-                    f"Q is {'optimal' if bound <= allowed else 'not shown to be optimal'} for the "
-                    f"true rate: it loses at most {bound:.2g} bit, with 95 % confidence."
-                ),
+            found.decided = True
+            found.verdict = (
+                f"Q is {'optimal' if bound <= allowed else 'not shown to be optimal'} for the "
+                f"true rate: it loses at most {bound:.2g} bit, with 95 % confidence."
             )
             # More samples shrink the bound's own bias, but not a real loss.
             if not allowed < bound < min(0.7 * previous, allowed * 4 ** (rounds - number)):

@@ -13,7 +13,7 @@ from rician_opt.numerics.linalg import LN2, adjoint, log_det_1p
 from rician_opt.numerics.streams import Seed, shared, substream
 from rician_opt.objectives.ergodic import REPLICATES, Estimate, replicate_rates
 from rician_opt.objectives.sample_average import default_samples, term_masks
-from rician_opt.problems.problem import Problem, check_problem
+from rician_opt.problems.problem import Problem, check_problem, under_total_power
 from rician_opt.runtime.parallel import thread_map
 from rician_opt.runtime.stopping import checked
 
@@ -33,7 +33,7 @@ def perfect_csit_rate(
     if samples is None:
         most = UPLINK_SAMPLES if len(problem.channels) > 1 else LIMITED_SAMPLES
         samples = default_samples(problem)
-        samples = samples if _is_waterfilling(problem) else min(samples, most)
+        samples = samples if under_total_power(problem) else min(samples, most)
     each = -(-validation.count("samples", samples) // REPLICATES)
     stream = substream(shared(seed) if problem.batch_shape else seed, "perfect")
     parts = thread_map(
@@ -44,15 +44,11 @@ def perfect_csit_rate(
     return Estimate.of(np.reshape(parts, (*problem.batch_shape, -1)), used)
 
 
-def _is_waterfilling(problem: Problem) -> bool:
-    return not problem.limits and len(problem.channels) == 1
-
-
 def _replicates(problem: Problem, each: int, seed: np.random.SeedSequence) -> Array:
     law, sampler = problem.whitened, problem.whitened.sampler()
     # Few draws can be solved under limits. What each gains over equal power varies less than its
     # rate does, and the rate of equal power is cheap to simulate.
-    base = None if _is_waterfilling(problem) else problem.equal_power()
+    base = None if under_total_power(problem) else problem.equal_power()
     gains = partial(_waterfilled, problem) if base is None else partial(_gains, problem, base)
 
     def over(chunks: Iterable[Array]) -> Array:

@@ -19,7 +19,7 @@ from rician_opt.objectives.narrowed import vicinity
 from rician_opt.objectives.statistics import expanded
 from rician_opt.optimizers.improvement import improvement
 from rician_opt.optimizers.result import Caution, Status
-from rician_opt.problems.problem import Problem
+from rician_opt.problems.problem import Problem, under_total_power
 from rician_opt.runtime.parallel import in_turn, thread_map
 
 # In bits: the loss that is worth a warning, and the measurement that is too near it to clear.
@@ -83,7 +83,7 @@ def _losses(problem: Problem, q: Array, chosen: Array) -> _Losses:
             strain[chosen] = np.nan
     strain *= sum(problem.term_weights)  # a loss is in the objective's units
     suspects = np.flatnonzero(~(strain <= MEASURED_STRAIN))
-    simple = not problem.limits and len(problem.channels) == 1
+    simple = under_total_power(problem)
     cost = max(problem.n_rx * problem.n_tx, LEAST_ENTRIES) * (1 if simple else 16)
     worst = suspects[np.argsort(-strain[suspects], kind="stable")][: BATCH_ENTRIES // cost or 1]
     seed = substream(shared(0) if len(worst) > 1 else 0, "caution")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -76,10 +77,10 @@ def joined(
     if len(singles) == problem.size == 1:
         return singles[0]
     size, n, names = problem.size, problem.n_tx, problem.limit_names
-    table = np.empty((0, len(History.COLUMNS)))
+    tables = [np.empty((0, len(History.COLUMNS)))]
     arrays = np.empty((size, n, n), complex), np.empty((size, FIGURES + len(names)))
-    counts, tables = (np.zeros(size, int), np.empty(size, object)), [table]
-    whole = Outcome(kind, names, *arrays, *counts, [], lambda: table)
+    counts = np.zeros(size, int), np.empty(size, object)
+    whole = Outcome(kind, names, *arrays, *counts, [], partial(np.concatenate, tables))
     for i, single in sorted(singles.items()):
         kind = single.kind
         for name in ("covariance", "figures", "iterations", "status"):
@@ -87,7 +88,6 @@ def joined(
         whole.messages.extend(single.messages)
         tables.append(single.table())
         tables[-1][:, 0] = i
-    table = np.concatenate(tables)
     return with_unreached(whole._replace(kind=kind), problem, budget)
 
 

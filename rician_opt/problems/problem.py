@@ -245,7 +245,7 @@ class Problem(Immutable):
         """`work` for each power and matrix. Only a total power takes a batch whole."""
         self._check_size("the matrix", matrices)
         shape = validation.broadcast({"power": np.shape(self.power), "matrix": matrices.shape[:-2]})
-        if not shape or (not self.limits and len(self.channels) == 1):
+        if not shape or under_total_power(self):
             return work(self.feasible, matrices)
         found = []
         for i in range(math.prod(shape)):
@@ -309,6 +309,11 @@ class Derived(Problem):
         self._set(
             noise=Noise(noise_variance, None, ()), snr_db=10 * np.log10(power / noise_variance)
         )
+
+
+def under_total_power(problem: Problem) -> bool:
+    """Whether it has one user and no limits. Unlike `feasible.total`, this suits any batch."""
+    return not problem.limits and len(problem.channels) == 1
 
 
 def feasible_set(n_tx: int, power: Batched, limits: Sequence[Limit]) -> FeasibleSet:
