@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from rician_opt import Notice, Objective, Optimizer, Problem, Status, waterfilling
+from rician_opt import Objective, Optimizer, Problem, waterfilling
 from rician_opt.numerics.linalg import block_diagonal
 
 
@@ -17,9 +17,8 @@ class _Rule(Optimizer):
     @abstractmethod
     def covariance(self, problem: Problem) -> np.ndarray: ...
 
-    def iterate(self, problem: Problem, objective: Objective) -> Iterator[np.ndarray | Notice]:
+    def iterate(self, problem: Problem, objective: Objective) -> Iterator[np.ndarray]:
         yield self.covariance(problem)
-        yield Notice("A fixed rule, not a search; the gap bounds its loss.", Status.CLOSED_FORM)
 
 
 class Isotropic(_Rule):

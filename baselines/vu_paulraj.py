@@ -29,6 +29,8 @@ from rician_opt.numerics.linalg import (
     to_coordinates,
 )
 from rician_opt.objectives.sample_average import with_moment
+from rician_opt.optimizers.base import Step
+from rician_opt.optimizers.outcome import STALLED
 
 MAX_TX = 32
 BARRIER_REDUCTION = 20
@@ -54,7 +56,7 @@ class VuPaulraj(Optimizer):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        validation.count("samples", self.samples)
+        validation.samples("samples", self.samples, validation.MAX_TRAINING_SAMPLES)
         validation.count("seed", self.seed, least=0)
         validation.switch("force", self.force)
 
@@ -73,7 +75,7 @@ class VuPaulraj(Optimizer):
     def objective(self, problem: Problem) -> Objective:
         return SampleAverageRate(problem, self.samples, self.seed, sobol=False)
 
-    def iterate(self, problem: Problem, objective: Objective) -> Iterator[Evaluation]:
+    def iterate(self, problem: Problem, objective: Objective) -> Iterator[Step]:
         assert isinstance(objective, SampleAverageRate)
         at, hessian = expand(objective, _start(problem))
         if at.within(self.tolerance):
@@ -95,6 +97,7 @@ class VuPaulraj(Optimizer):
                     break
                 t /= 2
             else:
+                yield STALLED
                 return
             at = trial
             yield at

@@ -29,6 +29,7 @@ from rician_opt.channels.fitting import fit
 from rician_opt.channels.rays import ray_channel
 from rician_opt.errors import InputError, InputWarning, UnsupportedProblemError
 from rician_opt.evidence.checks import Check
+from rician_opt.evidence.codebook import CodebookScores, score_codebook
 from rician_opt.evidence.fit_quality import FitReport, fit_report
 from rician_opt.evidence.interval import CapacityInterval, capacity
 from rician_opt.evidence.outage import Outage, outage_probability, outage_rate
@@ -67,9 +68,9 @@ from rician_opt.problems.noise import Interferer
 from rician_opt.problems.problem import Problem
 from rician_opt.problems.uplink import UplinkProblem
 from rician_opt.reports.publish import run_study, write_report
+from rician_opt.reports.results import StudyResults, load_study
 from rician_opt.storage.results import load_result
 from rician_opt.storage.saving import save
-from rician_opt.studies.table import StudyResults, load_study
 from rician_opt.version import __version__
 
 __all__ = [
@@ -80,6 +81,7 @@ __all__ = [
     "Channel",
     "Check",
     "ClusteredChannel",
+    "CodebookScores",
     "ConicLogDet",
     "Estimate",
     "Evaluation",
@@ -146,6 +148,7 @@ __all__ = [
     "register_optimizer",
     "run_study",
     "save",
+    "score_codebook",
     "solve",
     "surrogate_rate",
     "to_convention",

@@ -1,7 +1,10 @@
 """What the library raises and warns."""
 
 import difflib
+import os
 import sys
+import sysconfig
+import traceback
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -46,6 +49,30 @@ def note(message: str, **advice: Any) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith((package, "<string>")):
         frame, level = frame.f_back, level + 1
     warnings.warn(advising(InputWarning(printable(message)), **advice), stacklevel=level)
+
+
+def crash_report(error: BaseException) -> str:
+    """Its type and text, and the line that raised it: the last one of a user's own, if any is."""
+    frames = traceback.extract_tb(error.__traceback__)
+    text = f"{type(error).__name__}: {error}"
+    if isinstance(error, SyntaxError) or not frames:  # which names its own line
+        return text
+    frame = ([each for each in frames if is_users_file(each.filename)] or frames)[-1]
+    return f"{text} ({Path(frame.filename).name}, line {frame.lineno}, in {frame.name})"
+
+
+def in_users_code(error: BaseException) -> bool:
+    return any(is_users_file(each.filename) for each in traceback.extract_tb(error.__traceback__))
+
+
+def is_users_file(name: str) -> bool:
+    others = (
+        str(Path(__file__).parent) + os.sep,
+        sysconfig.get_path("stdlib"),
+        "<frozen",
+        "<string>",
+    )
+    return not name.startswith(others) and "-packages" not in name
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:

@@ -156,7 +156,8 @@ def test_an_iterate_that_is_changed_in_place_later_is_returned_as_it_was():
 
 
 def test_an_optimizer_that_gives_up_has_not_converged():
-    assert ro.solve(ro.Problem(WIDE, 5), Scripted(np.eye(3) / 3)).status == "stalled"
+    steps = Scripted(np.diag([0.4, 0.3, 0.3]), np.eye(3) / 3)
+    assert ro.solve(ro.Problem(WIDE, 5), steps).status == "stalled"
     assert ro.solve(PROBLEMS["1x1"], Scripted()).status == "failed"
 
 

@@ -25,7 +25,12 @@ SUFFIXES = pytest.mark.parametrize("suffix", [".npz", ".mat", ".json"])
 
 def assert_identical(found, expected):
     assert type(found) is type(expected)
-    np.testing.assert_array_equal(found, expected, strict=True)
+    if isinstance(found, dict):  # coordinates, whose whole numbers JSON reads as floats
+        assert list(found) == list(expected)
+        for name in found:
+            np.testing.assert_array_equal(*np.broadcast_arrays(found[name], expected[name]))
+    else:
+        np.testing.assert_array_equal(found, expected, strict=True)
 
 
 @SUFFIXES

@@ -145,7 +145,7 @@ def test_flags_and_scenarios_give_the_librarys_answer(way, folder, cli):
     assert found["objective"] == pytest.approx(expected.objective, abs=1e-6)
     np.testing.assert_allclose(matrix(found["covariance"]), expected.covariance, atol=1e-4)
     notes = [line for line in run.stderr.splitlines() if "optimum of Ī" not in line]
-    assert len(notes) == (way == "rays")
+    assert len(notes) == (way in ("rays", "known"))
     summary = cli("solve", "s.toml", "--samples", 64, "--out", "q.npz").stdout
     assert words in summary.splitlines()[0]
     assert ro.load_result("q.npz").objective == pytest.approx(expected.objective, abs=1e-6)
@@ -320,7 +320,7 @@ def test_following_the_advice_leads_to_the_law(folder, cli):
         ("--mean h.txt --known --base-station 1x8", "has 8 antennas, but the channel has 3"),
         ("--rays clusters.npz --n-rx 1 --n-tx 2", "needs aoa, aod"),
         ("rays.csv", "give terminal"),
-        ("rays.csv --n-rx 1 --n-tx 2 --out rays.csv", "must end in"),
+        ("rays.csv --n-rx 1 --n-tx 2 --out rays.csv", "is an input"),
         ("--simulator examples.laws", "module:name"),
         ("--simulator examples.laws:absent", "cannot be loaded"),
         ("--simulator examples.laws:channel", "name a channel object with law"),

@@ -162,8 +162,9 @@ def test_clean_files_get_no_notes(cli, tmp_path, seed):
     np.savez(tmp_path / "law.npz", **law.parts())
     np.save(tmp_path / "h.npy", law.sample(800, seed).reshape(100, 8, 2, 3))
     samples = (tmp_path / "h.npy", "--axes", "packet,subcarrier,rx,tx")
-    for words in ([tmp_path / "law.npz"], samples, [*samples, "--pool", "--fit", "--drop-invalid"]):
-        run = cli("solve", *words, "--snr-db", 10 * seed, "--samples", 64)
+    model = (tmp_path / "law.npz", "--samples", 64)
+    for words in (model, samples, [*samples, "--pool", "--fit", "--drop-invalid"]):
+        run = cli("solve", *words, "--snr-db", 10 * seed)
         assert (run.exit_code, run.stderr) == (0, "")
 
 

@@ -20,7 +20,7 @@ LAYERS = [
     {"compiled"},
     {"numerics"},
     {"runtime", "files", "feasible"},
-    {"screening"},
+    {"screening", "display"},
     {"channels"},
     {"builders"},
     {"problems", "inputs"},

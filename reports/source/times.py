@@ -5,7 +5,7 @@ import statistics
 
 from common import image, study, table, verdict, write_page
 
-from rician_opt.reports import style
+from rician_opt.display import style
 from rician_opt.reports.summary import group, median_of
 from rician_opt.runtime.environment import summary
 

@@ -11,12 +11,14 @@ from rician_opt.errors import InputError
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, anywhere
 from rician_opt.numerics.linalg import inner, trace
+from rician_opt.numerics.memory import check_memory
 
 
 def exponential_correlation(n: int, rho: ArrayLike) -> Array:
     """Entries ρ^(i-j) on and below the diagonal, and their conjugates above; |ρ| ≤ 1."""
     lag = lags(n)
     base = coefficient("rho", rho)
+    check_memory(48 * base.size * lag.size, f"{base.size:,} correlations of {n} antennas")
     entries = (base[..., None] ** np.arange(n))[..., np.abs(lag)]
     return np.where(lag >= 0, entries, entries.conj())
 
@@ -66,7 +68,7 @@ def normalized_channel(
         _scaled_mean(raw.mean, direct),
         _scaled("rx_corr", raw.rx_corr, trace(raw.rx_corr) / raw.n_rx, scattered),
         _scaled("tx_corr", raw.tx_corr, trace(raw.tx_corr) / raw.n_tx, scattered),
-    )
+    ).marked(k_factor=k_factor, k_factor_db=k_factor_db)
 
 
 def normalized_full_channel(
@@ -104,7 +106,7 @@ def paper_channel(
         exponential_correlation(n_tx, coefficient("rho_tx", rho_tx)),
         k_factor=k_factor,
         k_factor_db=k_factor_db,
-    )
+    ).marked(rho_rx=rho_rx, rho_tx=rho_tx)
 
 
 def line_of_sight_angles(n_tx: int, angles: ArrayLike | None, seed: int) -> Array:
@@ -168,4 +170,6 @@ def _scaled_mean(mean: Array, share: Array) -> Array:
 def _scaled(name: str, a: Array, size: Array, share: Array) -> Array:
     if anywhere((size == 0) & (share > 0)):
         raise InputError(f"{name} is zero, so no scaling gives this k_factor")
-    return a * (np.sqrt(share) / np.where(size == 0, 1.0, size))[..., None, None]
+    scale = np.sqrt(share) / np.where(size == 0, 1.0, size)
+    check_memory(32 * scale.size * math.prod(a.shape[-2:]), f"{scale.size:,} matrices for {name}")
+    return a * scale[..., None, None]

@@ -13,6 +13,8 @@ from rician_opt.errors import InputError, note
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, Index, gather
 from rician_opt.numerics.immutable import Immutable
+from rician_opt.numerics.indexing import Coordinates, Indexable, along, compact, completed, picked
+from rician_opt.numerics.memory import check_memory
 from rician_opt.numerics.streams import Seed, substream
 from rician_opt.screening.axes import parse_axes
 
@@ -29,8 +31,15 @@ class Joint(NamedTuple):
     interferers: "tuple[GaussianLaw, ...]"
 
 
-class Channel(Immutable, ABC):
-    """A law of (n_rx, n_tx) matrices, or a batch of such laws.
+class LineOfSight(NamedTuple):
+    """The model of a mean that was built from parameters, and the seed of any random angles."""
+
+    model: str
+    seed: int | str | None = None  # text, for a batch with several
+
+
+class Channel(Immutable, Indexable, ABC):
+    """A law of (n_rx, n_tx) matrices, or a batch of such laws, which is indexed as an array is.
 
     Every law can be drawn. What more it offers is in views, each None where it does not apply.
     """
@@ -46,6 +55,8 @@ class Channel(Immutable, ABC):
     origin: str = ""
     """The model that a builder made it from, if the law alone does not tell."""
 
+    line_of_sight: LineOfSight | None = None
+
     kind: ClassVar[str]
     """The law's name in saved files and in JSON."""
     training_draws: ClassVar[int] = 2**15
@@ -53,6 +64,24 @@ class Channel(Immutable, ABC):
     # Each array attribute, with the number of its last axes that are not batch axes.
     _core_axes: ClassVar[dict[str, int]] = {}
     _indices: tuple[tuple[str, tuple[int, ...]], ...] = ()
+    _coordinates: tuple[tuple[str, Batched], ...] = ()
+
+    @property
+    def coordinates(self) -> Coordinates:
+        """What tells the laws of a batch apart: a builder's parameters, or else their indices."""
+        named = enumerate(self._indices[:-2])
+        own = {name: along(places, axis, len(self.batch_shape)) for axis, (name, places) in named}
+        return completed(dict(self._coordinates) or own, self.batch_shape)
+
+    def marked(self, line_of_sight: LineOfSight | None = None, **coordinates: Any) -> Self:
+        """The same law, with the parameters that it was built from. Only what varies is kept."""
+        own = {name: compact(at) for name, at in coordinates.items() if np.size(at) > 1}
+        named = self.coordinates if own and self._indices else dict(self._coordinates)
+        return self._known_by({**named, **own}, line_of_sight)
+
+    def _known_by(self, coordinates: Coordinates, sight: LineOfSight | None = None) -> Self:
+        own = tuple(coordinates.items())
+        return self._with(_coordinates=own, line_of_sight=sight or self.line_of_sight)
 
     @property
     def indices(self) -> dict[str, tuple[int, ...]]:
@@ -114,17 +143,24 @@ class Channel(Immutable, ABC):
 
     def sample(self, n_samples: int, seed: Seed = None) -> Array:
         """Independent draws of H, of shape (..., n_samples, n_rx, n_tx)."""
-        total, stream = validation.count("n_samples", n_samples), substream(seed, "sample")
+        total, stream = self._sample_count(n_samples), substream(seed, "sample")
         draws = np.empty((math.prod(self.batch_shape), total, self.n_rx, self.n_tx), complex)
         for position, own in enumerate(draws):
             chunks = self.take(position).sampler().chunks(total, substream(stream, position), False)
             own[:] = np.concatenate([h.transpose(2, 0, 1) for h in chunks])
         return draws.reshape(self.batch_shape + draws.shape[1:])
 
+    def _sample_count(self, n_samples: int) -> int:
+        total = validation.count("n_samples", n_samples)
+        entries = total * math.prod(self.batch_shape) * self.n_rx * self.n_tx
+        check_memory(48 * entries, f"{total:,} samples", "ergodic_rate keeps none of its draws")
+        return total
+
     def normalized(self) -> Self:
         """The same channel at unit mean entry power. One factor scales the whole batch."""
         scaled = self._divided(np.sqrt(np.mean(self.entry_power)))
         scaled = scaled.indexed(self.indices) if self._indices else scaled
+        scaled = scaled._known_by(dict(self._coordinates), self.line_of_sight)
         return scaled.between(self.rx_array, self.tx_array, self.origin)
 
     def between(
@@ -160,7 +196,28 @@ class Channel(Immutable, ABC):
             for name, core in {**self._core_axes, "entry_power": 0}.items()
         }
         antennas = () if np.ndim(index) else self._indices[-2:]
-        return self._with(batch_shape=np.shape(index), _indices=antennas, **arrays)
+        return self._with(batch_shape=np.shape(index), _indices=antennas, _coordinates=(), **arrays)
+
+    def _at(self, index: Index) -> Self:
+        """As `take`, and each law is still known by its coordinates and its indices."""
+        taken, at = self.take(index), picked(self.coordinates, self.batch_shape, index)
+        if self._indices and (shape := taken.batch_shape):
+            axes = list(taken.indices.items())[:-2]
+            for name, _ in self._indices[:-2]:
+                if np.size(own := at.get(name, 0)) == max(np.shape(own), default=0):
+                    axes[int(np.argmax(np.shape(own)))] = name, tuple(np.ravel(own))
+            if len(dict(axes)) == len(shape):
+                taken = taken.indexed(dict([*axes, *self._indices[-2:]]))
+        return taken._known_by(at)
+
+    def _leading(self, laws: Sequence["Channel"], shape: tuple[int, ...]) -> Self:
+        """The batch of these laws, which have the form of this one."""
+        arrays = {}
+        for name, core in {**self._core_axes, "entry_power": 0}.items():
+            own = np.array([getattr(law, name) for law in laws])
+            spare = (1,) * (len(self.batch_shape) + core + 1 - own.ndim)
+            arrays[name] = own.reshape(*shape, *spare, *own.shape[1:])
+        return self._with(batch_shape=shape + self.batch_shape, **arrays)
 
     def parts(self) -> dict[str, Any]:
         """The arrays that define the law."""
@@ -188,6 +245,25 @@ class Channel(Immutable, ABC):
     def _sizes(self) -> str:
         batch = f", batch_shape={self.batch_shape}" if self.batch_shape else ""
         return f"n_rx={self.n_rx}, n_tx={self.n_tx}{batch}"
+
+
+def stacked(laws: Sequence[Channel], shape: tuple[int, ...]) -> Channel | None:
+    """Models of one kind and size as one batch, with `shape` before their own axes; or None."""
+
+    def form(law: Channel) -> object:
+        return type(law), law.batch_shape, [a.shape for a in law.parts().values()]
+
+    first = laws[0]
+    # Samples, and a user's own law, are more than their `parts`.
+    is_ours = type(first).__module__.startswith(__package__) and first.code is type(first)
+    is_model = is_ours and first.parts() and not (first.measured or first._indices)
+    if not is_model or any(form(law) != form(first) for law in laws):
+        return None
+    sight = first.line_of_sight
+    if sight and any(law.line_of_sight != sight for law in laws):
+        seeds = [law.line_of_sight.seed for law in laws if law.line_of_sight]
+        sight = sight._replace(seed=f"{seeds[0]} to {seeds[-1]}")
+    return first._leading(laws, shape)._known_by(first.coordinates, sight)
 
 
 def plain_indices(batch_shape: Sequence[int], n_rx: int, n_tx: int) -> dict[str, tuple[int, ...]]:

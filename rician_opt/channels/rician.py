@@ -71,7 +71,7 @@ class RicianChannel(GaussianLaw):
 
     def sample(self, n_samples: int, seed: Seed = None) -> Array:
         """Independent draws of H, of shape (..., n_samples, n_rx, n_tx)."""
-        shape = (*self.batch_shape, validation.count("n_samples", n_samples), self.n_rx, self.n_tx)
+        shape = (*self.batch_shape, self._sample_count(n_samples), self.n_rx, self.n_tx)
         rng = np.random.default_rng(substream(seed, "sample"))
         x = np.sqrt(0.5) * rng.standard_normal((*shape, 2)).view(complex)[..., 0]
         mean, left, right = (a[..., None, :, :] for a in self._colouring())

@@ -70,7 +70,7 @@ class SampledChannel(Channel):
     def sample(self, n_samples: int, seed: Seed = None) -> Array:
         """Draws with replacement, of shape (..., n_samples, n_rx, n_tx)."""
         rng = np.random.default_rng(substream(seed, "sample"))
-        picks = rng.integers(self.n_samples, size=validation.count("n_samples", n_samples))
+        picks = rng.integers(self.n_samples, size=self._sample_count(n_samples))
         return self.samples[..., picks, :, :]
 
     def split(self, holdout: float = 0.5) -> tuple["SampledChannel", "SampledChannel"]:

@@ -12,6 +12,7 @@ from rician_opt.cli.solve import solve
 from rician_opt.cli.study import report, study
 from rician_opt.cli.verify import verify
 from rician_opt.compiled import backend
+from rician_opt.display.spelling import configure_streams
 from rician_opt.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -44,4 +45,5 @@ def _root(
 
 
 def main() -> None:
+    configure_streams()  # before any help is printed
     app(prog_name="rician-opt")

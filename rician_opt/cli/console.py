@@ -11,10 +11,11 @@ from contextlib import contextmanager
 from typing import Any
 
 import typer
-from rich.cells import cell_len
 
 from rician_opt.cli.progress import stage, start_clock
-from rician_opt.errors import InputError, InputWarning, printable
+from rician_opt.display.spelling import configure_streams
+from rician_opt.display.tables import Table
+from rician_opt.errors import InputError, InputWarning, crash_report, in_users_code
 from rician_opt.files.documents import to_json
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -55,9 +56,7 @@ def command(function: Callable[..., bool]) -> Callable[..., None]:
 @contextmanager
 def _reporting() -> Iterator[None]:
     """Notes and errors go to standard error, one line each."""
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # a terminal with no Ī is no reason to fail
-            stream.reconfigure(errors="replace")
+    configure_streams()
     seen = set()
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
@@ -80,6 +79,17 @@ def _reporting() -> Iterator[None]:
         except KeyboardInterrupt as stop:
             say(f"Interrupted. {stop}".rstrip())
             raise typer.Exit(INTERRUPTED) from None
+        except Exception as error:
+            if not in_users_code(error):
+                raise
+            say(f"error: {crash_report(error)}")
+            raise typer.Exit(BAD_INPUT) from None
+
+
+def given_flags(context: typer.Context) -> set[str]:
+    """The names of the options that the user typed, whatever their values."""
+    sources = {name: context.get_parameter_source(name) for name in context.params}
+    return {name for name, source in sources.items() if source and source.name != "DEFAULT"}
 
 
 def say(message: str) -> None:
@@ -94,10 +104,4 @@ def print_json(document: dict[str, Any]) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Aligned columns. Nothing is wrapped or cut, so every figure survives a pipe."""
-    lines = [list(map(printable, line)) for line in (header, *rows)]
-    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * width for width in widths])
-    for line in lines:
-        cells = (cell + " " * (w - cell_len(cell)) for cell, w in zip(line, widths, strict=True))
-        print("  ".join(cells).rstrip())
+    print(Table(header, list(rows)).text())

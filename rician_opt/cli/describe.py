@@ -1,6 +1,6 @@
 """A channel as it was understood, for the user to check against what they meant."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,10 @@ import numpy as np
 from rician_opt.channels import Channel
 from rician_opt.channels.antennas import AntennaArray
 from rician_opt.channels.indices import has_own_indices
+from rician_opt.display.names import abridged, sight_text
+from rician_opt.display.tables import span
 from rician_opt.errors import printable
-from rician_opt.numerics.batches import Array, Batched
+from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import diagonal, trace
 from rician_opt.problems.problem import Problem
 from rician_opt.screening.selection import spelled
@@ -58,6 +60,8 @@ def channel_facts(channel: Channel, sources: Mapping[str, str]) -> dict[str, Any
         facts |= {name: getattr(channel.measured, name) for name in ("n_samples", "packet_size")}
     if channel.gaussian:
         facts["k_factor"] = channel.gaussian.k_factor
+    if sight := channel.line_of_sight:
+        facts |= {"line_of_sight": sight.model, "angle_seed": sight.seed}
     facts["indices"] = channel.indices
     facts |= {side: str(array) for side, array in _arrays(channel).items()}
     return {"kind": channel.kind, "law": _title(channel), **facts, "sources": sources}
@@ -77,6 +81,8 @@ def print_channel(channel: Channel, sources: Mapping[str, str], title: str = "Ch
         for name, at in _own_indices(channel).items()
         if at != tuple(range(len(at)))
     }
+    if (sight := channel.line_of_sight) and law and np.any(law.k_factor):
+        lines["line of sight"] = sight_text(*sight)
     for role, matrix in channel.parts().items() if law else ():
         source = sources.get(_ROLES.get(role, role), role)
         lines[role] = _matrix(matrix, role) + (f" (from {source})" if source != role else "")
@@ -92,12 +98,11 @@ def _arrays(channel: Channel) -> dict[str, AntennaArray]:
     return {side: array for side in ("rx_array", "tx_array") if (array := getattr(channel, side))}
 
 
-def span(values: Batched) -> str:
-    """One figure, or the range of a batch's."""
-    low, high = (
-        f"{value:.4g}" for value in (np.fmin.reduce(values, None), np.fmax.reduce(values, None))
-    )
-    return low if low == high else f"{low} to {high}"
+def print_sweep(axes: Mapping[str, Sequence[Any]], is_first: bool) -> None:
+    """`is_first` says that the summary above is of the sweep's first point alone."""
+    if axes:
+        listed = "; ".join(f"{name} = {abridged(values)}" for name, values in axes.items())
+        print(f"Sweep: {listed}" + ". The lines above describe its first point" * is_first)
 
 
 def kept_indices(channel: Channel) -> dict[str, Array]:

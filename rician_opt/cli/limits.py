@@ -24,6 +24,10 @@ def limit_figures(problem: Problem, result: Result) -> dict[str, Any]:
         figures["noise_covariance"] = problem.noise_covariance
     if isinstance(problem, UplinkProblem):
         figures |= {"weights": problem.weights, "user_powers": problem.user_powers}
+        figures |= {
+            "user_rates": result.user_rates,
+            "decoding_order": np.array(result.decoding_order),
+        }
     if problem.limits:
         shape, feasible = problem.batch_shape, problem.feasible
         each = [feasible.usage(gather(result.covariance, 2, shape, i)) for i in range(problem.size)]
@@ -36,8 +40,8 @@ def limit_figures(problem: Problem, result: Result) -> dict[str, Any]:
 def cells(result: Result, figures: Mapping[str, Any], at: tuple[int, ...]) -> dict[str, str]:
     """What a row of a batch has room for."""
     row = {}
-    if result.users:
-        row["Rate per user"] = _some([f"{rate:.4f}" for rate in result.user_rates[at]], "users")
+    if "user_rates" in figures:
+        row["Rate per user"] = _some([f"{x:.4f}" for x in figures["user_rates"][at]], "users")
     if "binding" in figures:
         powers = [f"{power:.3g}" for power in result.antenna_powers[at]]
         row["Power per antenna"] = _some(powers, "antennas")

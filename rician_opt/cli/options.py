@@ -11,8 +11,10 @@ from rician_opt.errors import InputError
 from rician_opt.files.variables import DEFAULT_MAX_GIB
 from rician_opt.files.writing import SUFFIXES, check_destination
 from rician_opt.inputs import scenario
+from rician_opt.inputs.ranges import parse_values, swept
 from rician_opt.inputs.request import READING, Request
 from rician_opt.inputs.settings import setting
+from rician_opt.inputs.swept_keys import parse_together
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -27,12 +29,32 @@ _FILE, _MODEL = "Reading files", "Channel from parameters"
 _LAW, _SCATTERING = "Other laws, and antenna arrays", "Local scattering, in degrees"
 
 
+def numbers(text: str, metavar: str) -> Any:
+    """An option whose default is a number, and whose value comes as text for `sweepable`."""
+    return typer.Option(help=text, metavar=metavar, parser=str)
+
+
+def flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def sweepable(name: str, text: object) -> Any:
+    """A flag's number, or its several as a `Swept`."""
+    return None if text is None else swept(name, parse_values(flag(name), str(text)))
+
+
 def _degrees(text: str) -> Any:
     return option(_SCATTERING, text, metavar="DEG")
 
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the tables.")]
 SeedOption = Annotated[int, typer.Option(help="Seed of every simulation.")]
+XAxis = Annotated[
+    str | None, typer.Option("--x", metavar="AXIS", help="The plots' x-axis, as in k_factor.")
+]
+Curves = Annotated[
+    str | None, typer.Option(metavar="AXIS", help="The axis with a curve for each value, or none.")
+]
 AlignPhase = Annotated[
     bool | None,
     typer.Option(help="Undo a random phase per packet. By default, where the samples show one."),
@@ -80,9 +102,11 @@ class FileOptions:
         ),
     ] = False
     bandwidth: Annotated[
-        float | None, option(_FILE, "Spread paths over this band by their delays.", metavar="HZ")
+        str | None, option(_FILE, "Spread paths over this band by their delays.", metavar="HZ")
     ] = None
-    subcarriers: Annotated[int | None, option(_FILE, "How many to make from taps or paths.")] = None
+    subcarriers: Annotated[
+        str | None, option(_FILE, "How many to make from taps or paths.", metavar="N")
+    ] = None
     max_gib: Annotated[float, option(_FILE, "Memory for one file's arrays; 2 by default.")] = (
         DEFAULT_MAX_GIB
     )
@@ -97,6 +121,7 @@ class FileOptions:
 
     def request(self, path: Path | None, **more: Any) -> Request:
         shared = {name: getattr(self, name) for name in READING if hasattr(self, name)}
+        shared |= {name: sweepable(name, shared[name]) for name in ("bandwidth", "subcarriers")}
         return Request(path, **shared, **more)
 
 
@@ -106,10 +131,12 @@ class ChannelOptions(FileOptions):
     rx_corr: Annotated[Path | None, option(_FILE, "A file with the receive correlation.")] = None
     tx_corr: Annotated[Path | None, option(_FILE, "A file with the transmit correlation.")] = None
     convention: Annotated[str | None, option(_FILE, "standard, paper or commpy.")] = None
-    n_rx: Annotated[int | None, option(_MODEL, "Receive antennas.")] = None
-    n_tx: Annotated[int | None, option(_MODEL, "Transmit antennas.")] = None
-    k_factor: Annotated[float | None, option(_MODEL, "Rice factor, linear, from 0 to inf.")] = None
-    k_factor_db: Annotated[float | None, option(_MODEL, "Rice factor in dB.")] = None
+    n_rx: Annotated[str | None, option(_MODEL, "Receive antennas.", metavar="N")] = None
+    n_tx: Annotated[str | None, option(_MODEL, "Transmit antennas.", metavar="N")] = None
+    k_factor: Annotated[
+        str | None, option(_MODEL, "Rice factor, linear, from 0 to inf.", metavar="K")
+    ] = None
+    k_factor_db: Annotated[str | None, option(_MODEL, "Rice factor in dB.", metavar="DB")] = None
     rho_rx: Annotated[
         str | None, option(_MODEL, "Exponential correlation, as 0.5.", metavar="RHO")
     ] = None
@@ -121,9 +148,14 @@ class ChannelOptions(FileOptions):
     ] = None
     uplink: Annotated[bool | None, option(_MODEL, "The terminal transmits.", "--uplink")] = None
     line_of_sight: Annotated[str | None, option(_MODEL, "paper (the default) or rank-one.")] = None
-    angle_seed: Annotated[int | None, option(_MODEL, "Seed of the paper's random angles.")] = None
+    angle_seed: Annotated[
+        str | None, option(_MODEL, "Seed of the paper's random angles.", metavar="SEED")
+    ] = None
     polarization: Annotated[
         str | None, option(_MODEL, "cross, for 3GPP's cross-polarised levels.", metavar="KIND")
+    ] = None
+    together: Annotated[
+        str | None, option(_MODEL, "Swept flags that vary in step: n-rx,n-tx.", metavar="FLAGS")
     ] = None
     known: Annotated[
         bool | None, option(_LAW, "The matrix is H, and the transmitter knows it.", "--known")
@@ -150,14 +182,14 @@ class ChannelOptions(FileOptions):
     terminal: Annotated[
         str | None, option(_LAW, "Likewise: 1x2:vh:spacing=0.4:orientation=180.", metavar="ARRAY")
     ] = None
-    rx_spread: Annotated[float | None, _degrees("Standard deviation of arrival azimuths.")] = None
-    tx_spread: Annotated[float | None, _degrees("That of departure azimuths.")] = None
-    rx_azimuth: Annotated[float | None, _degrees("Their centre; 0 is broadside.")] = None
-    tx_azimuth: Annotated[float | None, _degrees("Likewise.")] = None
-    rx_zenith_spread: Annotated[float | None, _degrees("The same in zenith; 0 by default.")] = None
-    tx_zenith_spread: Annotated[float | None, _degrees("Likewise.")] = None
-    rx_zenith: Annotated[float | None, _degrees("Their centre; 90 is the horizon.")] = None
-    tx_zenith: Annotated[float | None, _degrees("Likewise.")] = None
+    rx_spread: Annotated[str | None, _degrees("Standard deviation of arrival azimuths.")] = None
+    tx_spread: Annotated[str | None, _degrees("That of departure azimuths.")] = None
+    rx_azimuth: Annotated[str | None, _degrees("Their centre; 0 is broadside.")] = None
+    tx_azimuth: Annotated[str | None, _degrees("Likewise.")] = None
+    rx_zenith_spread: Annotated[str | None, _degrees("The same in zenith; 0 by default.")] = None
+    tx_zenith_spread: Annotated[str | None, _degrees("Likewise.")] = None
+    rx_zenith: Annotated[str | None, _degrees("Their centre; 90 is the horizon.")] = None
+    tx_zenith: Annotated[str | None, _degrees("Likewise.")] = None
     distribution: Annotated[
         str | None, option(_SCATTERING, "gaussian (the default), uniform or laplace.")
     ] = None
@@ -171,7 +203,12 @@ class ChannelOptions(FileOptions):
         return super().request(
             path,
             files=self.files,
-            parameters={n: setting(n, given[n]) for n in scenario.PARAMETERS if n in given},
+            parameters={
+                name: (sweepable if name in scenario.NUMBERS else setting)(name, given[name])
+                for name in given
+                if name in scenario.PARAMETERS
+            },
+            together=None if self.together is None else parse_together(self.together),
         )
 
 

@@ -1,16 +1,17 @@
 """The tables that `solve` prints."""
 
 from collections.abc import Mapping
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from rician_opt.channels.indices import BatchLabels
 from rician_opt.cli import limits
 from rician_opt.cli.console import print_table
 from rician_opt.cli.describe import MAX_ROWS
+from rician_opt.display.names import heading, is_count, outage_title, value_text
 from rician_opt.numerics.batches import Array
+from rician_opt.numerics.indexing import picked
+from rician_opt.optimizers.presentation import streams_text
 from rician_opt.optimizers.result import IDLE_SHARE, Result
 from rician_opt.problems.problem import Problem
 
@@ -19,45 +20,46 @@ OBJECTIVES = {
     "surrogate": "V at the given (κ, κ̃)",
     "sample_average": "the average rate over its training samples",
 }
-SHOWN_STREAMS = 8
 # In bits: the last place that a rate is printed to.
 LEAST_GAIN = 1e-4
 
 
-def print_solution(problem: Problem, result: Result, figures: Mapping[str, Any]) -> None:
+def print_solution(
+    problem: Problem, result: Result, figures: Mapping[str, Any], order: Array
+) -> None:
+    """`problem` is the first of a sweep, and `order` lists the flat positions of the rows."""
     print(f"\nOptimizer: {result.optimizer}, in {result.seconds:.2g} s")
     objective = OBJECTIVES[result.objective_kind]
     if result.objective_kind == "approximant" and not problem.fades:
         objective = "Ī, which is the exact rate since nothing fades"
-    if result.users:
+    if "weights" in figures:
         weighted = bool(np.any(figures["weights"] != 1))
         objective += ", summed over the users" + " with their weights" * weighted
     print(f"Objective: {objective}")
     if "held_out" in figures:
-        kept = figures["held_out"]
-        scored = f"the last {kept} samples, held out" if kept else "the training samples themselves"
+        least, most = (end(figures["held_out"]) for end in (np.min, np.max))
+        kept = f"{least} to {most}" if least < most else most
+        scored = f"the last {kept} samples, held out" if most else "the training samples themselves"
         print(f"Scored on: {scored}")
     elif any(law.measured for law in problem.laws):
         print("Scored on: draws from the samples, so the errors leave out how few those are")
-    if result.users and problem.batch_shape:
+    if result.users and result.batch_shape:
         print(f"Decoding order: {', '.join(map(str, result.decoding_order))}")
-    elif problem.power != 1 and not result.users:
+    elif problem.power != 1 and "weights" not in figures and "power" not in result.coordinates:
         print(f"Power: {problem.power:g}")
     print("Rates in bit/s/Hz, ± one standard error.\n")
 
-    places = islice(np.ndindex(problem.batch_shape), MAX_ROWS)
-    labels = BatchLabels([*problem.laws, problem.noise.filtered(problem.channel)])
-    rows = [_place(figures, labels, at) | _row(result, figures, at) for at in places]
-    if not problem.batch_shape:
+    rows = [_place(result, i) | _row(result, figures, _at(result, i)) for i in order[:MAX_ROWS]]
+    if not result.batch_shape:
         for name, text in rows[0].items():
             print(f"  {name:22} {text}")
         limits.print_details(result, figures)
     else:
         print_table(list(rows[0]), [list(row.values()) for row in rows])
-    if problem.size > MAX_ROWS:
-        print(f"... and {problem.size - MAX_ROWS} more; --json and --out hold them all.")
+    if len(order) > MAX_ROWS:
+        print(f"... and {len(order) - MAX_ROWS} more; --json and --out hold them all.")
     if "capacity_gain" in figures:
-        _print_better(figures, labels)
+        _print_better(result, figures, order)
 
 
 def _row(result: Result, figures: Mapping[str, Any], at: tuple[int, ...]) -> dict[str, str]:
@@ -78,17 +80,19 @@ def _row(result: Result, figures: Mapping[str, Any], at: tuple[int, ...]) -> dic
     if "approximate_rate" in figures:
         row["Ī"] = _rate(get(figures["approximate_rate"]), 6)
     if "held_out" in figures:
-        row["Held-out rate" if figures["held_out"] else "Training rate"] = estimate("rate")
+        row["Held-out rate" if np.any(figures["held_out"]) else "Training rate"] = estimate("rate")
         row["Equal power"] = _rate(get(figures["equal_power_rate"]), 4)
     elif "rate" in figures:
         row["Simulated rate"] = estimate("rate")
     if "gain" in figures:
         row["Gain" if at else "Gain over equal power"] = estimate("gain", "+")
-    if level := figures.get("outage_probability"):
+    if "outage_rate" in figures:
         value = get(figures["outage_rate"])
         shown = "unknown" if np.isnan(value) else _rate(value, 4)
         few = "" if get(figures["outage_enough"]) else ", too few samples"
-        row[f"{100 * level:g} % outage rate"] = f"{shown} (95 %: {interval('outage')}{few})"
+        row[outage_title(figures["outage_probability"]).capitalize() + " rate"] = (
+            f"{shown} (95 %: {interval('outage')}{few})"
+        )
     if "perfect_csit_rate" in figures:
         row["Perfect CSIT"] = estimate("perfect_csit_rate")
     if "capacity_low" in figures:
@@ -103,16 +107,16 @@ def _row(result: Result, figures: Mapping[str, Any], at: tuple[int, ...]) -> dic
     return row | (limits.cells(result, figures, at) if at else {})
 
 
-def _print_better(figures: Mapping[str, Any], labels: BatchLabels) -> None:
+def _print_better(result: Result, figures: Mapping[str, Any], order: Array) -> None:
     """The covariances of --exact that beat Q by more than the error of the comparison."""
-    gains, errors = (np.asarray(figures[f"capacity_gain{end}"]) for end in ("", "_stderr"))
+    gains, errors = (np.ravel(figures[f"capacity_gain{end}"]) for end in ("", "_stderr"))
     rows = [
-        _place(figures, labels, at)
+        _place(result, i)
         | {
-            "Gain over Q": f"{_rate(gains[at], 4, '+')} ± {errors[at]:.2g}",
-            "Power per stream": _streams(figures["capacity_covariance"][at]),
+            "Gain over Q": f"{_rate(gains[i], 4, '+')} ± {errors[i]:.2g}",
+            "Power per stream": _streams(figures["capacity_covariance"][_at(result, i)]),
         }
-        for at in map(tuple, np.argwhere(gains > 2 * errors + LEAST_GAIN))
+        for i in order[(gains > 2 * errors + LEAST_GAIN)[order]]
     ]
     if not rows:
         print("\n--exact found no covariance that is clearly better.")
@@ -121,16 +125,22 @@ def _print_better(figures: Mapping[str, Any], labels: BatchLabels) -> None:
     limits.print_some(list(rows[0]), [list(row.values()) for row in rows])
 
 
-def _place(figures: Mapping[str, Any], labels: BatchLabels, at: tuple[int, ...]) -> dict[str, str]:
-    channel = {labels.title.capitalize(): labels.of(at)} if labels.axes else {}
-    return channel | {"SNR (dB)": f"{np.asarray(figures['snr_db'])[at]:g}"}
+def _at(result: Result, position: int) -> tuple[int, ...]:
+    return tuple(map(int, np.unravel_index(position, result.batch_shape)))
+
+
+def _place(result: Result, position: int) -> dict[str, str]:
+    """A swept key goes by its name, and an axis of the user's file as a word."""
+    own = picked(result.coordinates, result.batch_shape, position)
+    return {
+        heading(key) if key == "snr_db" or is_count(key) else key: value_text(own[key])
+        for key in own
+    }
 
 
 def _streams(q: Array) -> str:
     powers = np.linalg.eigvalsh(q)[::-1]
-    used = powers[powers > IDLE_SHARE * powers[0]]
-    more = f" ... ({len(used)} streams)" if len(used) > SHOWN_STREAMS else ""
-    return " ".join(f"{power:.3g}" for power in used[:SHOWN_STREAMS]) + more
+    return streams_text(powers[powers > IDLE_SHARE * powers[0]])
 
 
 def _rate(value: float, decimals: int, sign: str = "") -> str:

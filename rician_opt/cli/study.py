@@ -1,18 +1,21 @@
 """rician-opt study and rician-opt report."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from rician_opt.cli.console import print_table, say
+from rician_opt.cli.console import say
+from rician_opt.cli.options import Curves, XAxis
 from rician_opt.cli.progress import stage
+from rician_opt.errors import note
 from rician_opt.numerics import validation
 from rician_opt.reports import tables
-from rician_opt.reports.publish import write_report
+from rician_opt.reports.publish import render_report, write_report
 from rician_opt.studies.runner import complete
 from rician_opt.studies.spec import read_study
-from rician_opt.studies.table import load_study
+from rician_opt.studies.table import read_folder
 
 
 def study(
@@ -27,11 +30,15 @@ def study(
         bool, typer.Option("--retry-failed", help="Repeat the runs that failed or timed out.")
     ] = False,
     report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
+    x: XAxis = None,
+    curves: Curves = None,
 ) -> bool:
     """Compare optimizers over a grid of channels, and write the report."""
     validation.count("--jobs", jobs)
     with stage("Reading"):
-        plan = read_study(file)
+        plan = read_study(file, x, curves)
+    if scheduler and jobs > 1:
+        note("--jobs has no effect with --scheduler, whose workers set the pace")
     stopped, begun = False, False
     with stage("Study", at_once=True) as show:
 
@@ -45,9 +52,8 @@ def study(
         except KeyboardInterrupt:
             if not begun:
                 raise
-            results, stopped = load_study(out), True
-    overview = tables.overview(results)
-    print_table(overview.header, overview.rows)
+            results, stopped = read_folder(out), True
+    print(replace(tables.overview(results), caption="").text())
     if troubled := len(tables.failures(results).rows):
         say(f"note: {troubled} runs did not finish or converge; each row gives the reason")
     print(f"\nResults: {out / 'results.csv'}")
@@ -55,17 +61,20 @@ def study(
         kept, left = len(results.rows), results.pending
         raise KeyboardInterrupt(f"{kept} runs are kept; the same command does the other {left}.")
     if report:
-        _write(out)
+        with stage("Report"):
+            path = render_report(results)
+        print(f"Report: {path}")
     return True
 
 
-def report(folder: Annotated[Path, typer.Argument(help="A study's folder.")]) -> bool:
-    """Rebuild a study's report from its saved data."""
-    _write(folder)
-    return True
-
-
-def _write(folder: Path) -> None:
+def report(
+    folder: Annotated[Path, typer.Argument(help="A study's folder.")],
+    *,
+    x: XAxis = None,
+    curves: Curves = None,
+) -> bool:
+    """Rebuild a study's report and results.csv from its saved runs."""
     with stage("Report"):
-        path = write_report(folder)
+        path = write_report(folder, x=x, curves=curves)
     print(f"Report: {path}")
+    return True

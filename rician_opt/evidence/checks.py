@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rician_opt.channels import GaussianLaw, RicianChannel
+from rician_opt.display.records import Brief
 from rician_opt.numerics.batches import Array, Batched, Mask
 from rician_opt.numerics.linalg import (
     EPS,
@@ -31,8 +32,8 @@ from rician_opt.problems.uplink import UplinkProblem
 FEASIBILITY_TOLERANCE = 1e-6
 
 
-@dataclass(frozen=True, eq=False)
-class Check:
+@dataclass(frozen=True, eq=False, repr=False)
+class Check(Brief):
     """One condition: it holds if `residual` ≤ `tolerance`.
 
     A check that is not `required` informs but does not decide. One that could not run has a NaN

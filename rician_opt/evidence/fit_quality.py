@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from rician_opt.channels import GaussianChannel, RicianChannel, SampledChannel
 from rician_opt.channels.fitting import as_samples, fit_model
+from rician_opt.display.records import Brief
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Batched, Mask, frozen, read_only
 from rician_opt.numerics.streams import Seed
@@ -16,8 +17,8 @@ from rician_opt.screening.screen import Screen
 from rician_opt.screening.selection import Select
 
 
-@dataclass(frozen=True, eq=False)
-class FitReport:
+@dataclass(frozen=True, eq=False, repr=False)
+class FitReport(Brief):
     """A fitted channel, and how far to trust it.
 
     `kronecker_error` is ‖C - Ĉ‖ / ‖C‖, between the covariance of the samples' entries and the

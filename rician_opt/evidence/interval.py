@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from rician_opt.display.records import Brief
 from rician_opt.evidence.ceiling import jensen_ceiling
 from rician_opt.evidence.narrowing import ROUNDING, UNKNOWN, Bounds, Narrowing
 from rician_opt.numerics import validation
@@ -21,8 +22,8 @@ from rician_opt.runtime.progress import watched_by
 from rician_opt.runtime.stopping import countdown, interrupted, time_limit
 
 
-@dataclass(frozen=True, eq=False)
-class CapacityInterval:
+@dataclass(frozen=True, eq=False, repr=False)
+class CapacityInterval(Brief):
     """low ≤ I(covariance) ≤ capacity ≤ high, in bit/s/Hz, with 95 % confidence.
 
     `converged` is false where the budget ended before the width reached the tolerance; the
@@ -62,6 +63,7 @@ def capacity(
     tolerance = validation.number("tolerance", tolerance, positive=True)
     max_seconds = validation.number("max_seconds", max_seconds, positive=True)
     most = math.inf if max_samples is None else validation.count("max_samples", max_samples)
+    validation.check_batch(problem.size, problem.n_tx, copies=2)
     stream = substream(shared(seed) if problem.batch_shape else seed, "capacity")
     tally = _Tally(problem.size, tolerance, progress)
 

@@ -9,10 +9,12 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rician_opt.display.records import Brief
 from rician_opt.errors import InputError, note
 from rician_opt.evidence.draws import RateDraws
 from rician_opt.numerics import validation
-from rician_opt.numerics.batches import Array, Batched, Mask, frozen, gather
+from rician_opt.numerics.batches import Array, Batched, Mask, frozen, gather, one_number
+from rician_opt.numerics.memory import check_memory
 from rician_opt.numerics.streams import Seed, shared, substream
 from rician_opt.problems.problem import Problem, check_problem
 from rician_opt.runtime.parallel import thread_map
@@ -33,8 +35,8 @@ SEARCH_ENTRIES = 2**27
 _Estimator: TypeAlias = Callable[[RateDraws, Array, int | None, np.random.SeedSequence], Array]
 
 
-@dataclass(frozen=True, eq=False)
-class Outage:
+@dataclass(frozen=True, eq=False, repr=False)
+class Outage(Brief):
     """An outage rate in bit/s/Hz, or an outage probability, and its 95 % interval.
 
     `enough` is false where under ten independent samples fall in the tail, and `message` then says
@@ -47,6 +49,9 @@ class Outage:
     samples: Batched
     enough: Mask
     message: str
+
+    def __float__(self) -> float:
+        return one_number(self.value)
 
 
 def outage_rate(
@@ -107,7 +112,7 @@ def _outage(
     """Each problem and covariance is drawn once, for all the levels that it meets."""
     check_problem(problem)
     q, ((name, levels),) = problem.checked_covariance(covariance), named.items()
-    samples = None if samples is None else validation.count("samples", samples)
+    samples = None if samples is None else validation.samples("samples", samples)
     cases = problem.batch_shape_with("covariance", q)
     shape = validation.broadcast({"problem and covariance": cases, name: levels.shape})
     owners = np.broadcast_to(np.arange(count := math.prod(cases)).reshape(cases), shape)
@@ -175,6 +180,7 @@ def _rates(draws: RateDraws, p: Array, samples: int | None, seed: np.random.Seed
     from_top = total + 1 - ranks
     least = _Smallest(ranks[ranks <= from_top].max(initial=0))
     most = _Smallest(from_top[ranks > from_top].max(initial=0))
+    check_memory(48 * (least.count + most.count), "the draws in the tail", "Give fewer samples")
 
     def keep(rates: Array) -> None:
         least.add(rates)

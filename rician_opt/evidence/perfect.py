@@ -34,7 +34,7 @@ def perfect_csit_rate(
         most = UPLINK_SAMPLES if len(problem.channels) > 1 else LIMITED_SAMPLES
         samples = default_samples(problem)
         samples = samples if under_total_power(problem) else min(samples, most)
-    each = -(-validation.count("samples", samples) // REPLICATES)
+    each = -(-validation.samples("samples", samples) // REPLICATES)
     stream = substream(shared(seed) if problem.batch_shape else seed, "perfect")
     parts = thread_map(
         lambda i: _replicates(problem.take(i), each, stream), range(problem.size), threads

@@ -2,19 +2,23 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rician_opt.display.records import Tabular
+from rician_opt.display.tables import Table, span
 from rician_opt.errors import unknown
 from rician_opt.evidence.checks import Check
 from rician_opt.evidence.judge import Findings, Judge
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, Mask, frozen, gather
+from rician_opt.numerics.indexing import completed, flat_columns
 from rician_opt.numerics.linalg import compose, hermitian_part, spectrum
 from rician_opt.numerics.streams import Seed, shared, substream
+from rician_opt.objectives.base import ObjectiveKind
 from rician_opt.objectives.ergodic import Estimate, ergodic_rate
 from rician_opt.objectives.needs import joint_law
 from rician_opt.problems.problem import Problem, check_problem
@@ -27,22 +31,49 @@ TOLERANCES = {"approximant": 1e-5, "true": 1e-3}
 SIMULATION_SHARE = 0.4
 
 
-@dataclass(frozen=True, eq=False)
-class Verification:
+@dataclass(frozen=True, eq=False, repr=False)
+class Verification(Tabular):
     """The checks on a covariance. It is at most `loss_bound` bits short of `objective`'s maximum.
 
     `approximate_rate` is NaN for a law with no Ī. `simulated_rate` is None if switched off, or if
     time ran out for it. `warning` is that of a `Result`, and also ends the `verdict`.
+    `print` gives the checks as a table, with the worst problem of a batch for each.
     """
 
     passed: Mask
     objective: str
     loss_bound: Batched
     verdict: str
-    checks: tuple[Check, ...]
-    approximate_rate: Batched
-    simulated_rate: Estimate | None
-    warning: str = ""
+    checks: tuple[Check, ...] = field(repr=False)
+    approximate_rate: Batched = field(repr=False)
+    simulated_rate: Estimate | None = field(repr=False)
+    warning: str = field(default="", repr=False)
+
+    def _table(self) -> Table:
+        remarks = [""]
+        if np.isfinite(self.approximate_rate).all():
+            remarks.append(f"Ī = {span(self.approximate_rate)} bit/s/Hz")
+        if rate := self.simulated_rate:
+            remarks.append(f"I = {span(rate.value)} ± {np.max(rate.stderr):.2g} bit/s/Hz")
+        remarks.append(f"{'Verified' if np.all(self.passed) else 'Not verified'}. {self.verdict}")
+        header = ("Check", "Residual", "Tolerance", "Outcome", "Measures")
+        return Table(header, [_row(check) for check in self.checks], remarks=remarks)
+
+    def _columns(self) -> dict[str, Array]:
+        own = {name: getattr(self, name) for name in ("passed", "objective", "loss_bound")}
+        own |= {check.name: check.residual for check in self.checks}
+        shape = np.shape(self.passed)
+        return flat_columns(completed({}, shape) | own, shape)
+
+
+def _row(check: Check) -> list[str]:
+    if np.all(check.skipped):
+        return [check.name, "", "", "skipped", check.detail]
+    residuals, tolerances = np.ravel(check.residual), np.ravel(check.tolerance)
+    worst = np.argmax(np.nan_to_num(residuals / (tolerances + 1e-300), nan=-1))
+    outcome = "pass" if np.all(check.passed) else "FAIL" if check.required else "no (advisory)"
+    figures = (f"{own[worst]:.1e}" for own in (residuals, tolerances))
+    return [check.name, *figures, outcome, check.detail]
 
 
 def verify(
@@ -60,7 +91,8 @@ def verify(
     """Check any matrix as a solution of `problem`.
 
     `objective` says what optimal means: "approximant" (Ī; the default for a Gaussian law) or
-    "true" (I; the only choice for any other). `tolerance` is in bits, relative for rates below
+    "true" (I; the only choice for any other, and the default for a `Result` of a sample average).
+    `tolerance` is in bits, relative for rates below
     1 bit, and by default 1e-5 for Ī and 1e-3 for I. `cross_check` and `simulate` switch the cvxpy
     program and the simulation beside Ī. An infeasible matrix fails, and the other checks then
     describe its semidefinite part, scaled to the power or down to the limits. The multipliers of
@@ -73,7 +105,8 @@ def verify(
         max_seconds = max(max_seconds, GRACE_SECONDS)
     left = countdown(max_seconds)
     if objective is None:
-        objective = "approximant" if problem.whitened.joint else "true"
+        sampled = getattr(covariance, "objective_kind", None) == ObjectiveKind.SAMPLE_AVERAGE
+        objective = "approximant" if problem.whitened.joint and not sampled else "true"
     if objective not in TOLERANCES:
         raise unknown("objective", objective, TOLERANCES)
     if objective == "approximant":

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import tomllib
 from collections.abc import Mapping
 from typing import Any
@@ -10,11 +11,14 @@ import numpy as np
 
 from rician_opt.errors import InputError
 from rician_opt.files.decoding import parse_number
-from rician_opt.files.variables import UNNAMED, Budget, Tables, Unreadable, Variables
+from rician_opt.files.variables import UNNAMED, Budget, Tables, Unreadable, Variables, Words
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import join_exactly
 
 _PARTS = (("real", "imag"), ("re", "im"))
+MAX_DEPTH = 100
+TOO_DEEP = f"its lists or tables are nested more than {MAX_DEPTH} deep"
+_LONG_KEY = re.compile(rf"(?m)^[ \t\[]*(?:[\w\"'-]+ ?\. ?){{{MAX_DEPTH}}}")
 
 
 def parse_json(text: str) -> dict[str, Any]:
@@ -30,14 +34,32 @@ def parse_json(text: str) -> dict[str, Any]:
         document = json.loads(text, object_pairs_hook=unique)
     except json.JSONDecodeError as error:
         raise InputError(f"not valid JSON, or truncated: {error}") from None
+    except RecursionError:
+        raise InputError(TOO_DEEP) from None
     return document if isinstance(document, dict) and not _parts(document) else {UNNAMED: document}
 
 
 def parse_toml(text: str) -> dict[str, Any]:
+    if _LONG_KEY.search(text):  # the parser's time grows as the square of its parts
+        raise InputError(TOO_DEEP)
     try:
-        return tomllib.loads(text.replace("\xa0", " "))
-    except tomllib.TOMLDecodeError as error:
+        document = tomllib.loads(text.replace("\xa0", " "))
+    except RecursionError:
+        raise InputError(TOO_DEEP) from None
+    except ValueError as error:
         raise InputError(f"not valid TOML: {error}") from None
+    check_depth(document)
+    return document
+
+
+def check_depth(document: object) -> None:
+    level = [document]
+    for _ in range(MAX_DEPTH + 1):
+        inside = (own.values() if isinstance(own, Mapping) else own for own in level)
+        nests = {id(x): x for own in inside for x in own if isinstance(x, dict | list | tuple)}  # type: ignore[attr-defined]
+        if not (level := list(nests.values())):
+            return
+    raise InputError(TOO_DEEP)
 
 
 def flatten(document: Mapping[str, Any], budget: Budget, prefix: str = "") -> Variables:
@@ -47,11 +69,17 @@ def flatten(document: Mapping[str, Any], budget: Budget, prefix: str = "") -> Va
         if isinstance(value, dict) and not _parts(value):
             variables |= flatten(value, budget, f"{name}.")
         elif isinstance(value, list | dict):
-            variables[name] = _tables(value) or to_array(value)
+            variables[name] = _tables(value) or _with_items(to_array(value), value)
             budget.reserve(name, np.shape(variables[name]))
         elif value is not None:
             variables[name] = value
     return variables
+
+
+def _with_items(array: Array | Unreadable, items: Any) -> Array | Unreadable:
+    if isinstance(array, Unreadable) and all(isinstance(item, str) for item in items):
+        (array := Words(array)).words = list(items)
+    return array
 
 
 def _tables(value: Any) -> Tables | None:

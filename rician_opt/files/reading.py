@@ -74,6 +74,8 @@ def read_text(path: PathLike) -> str:
 
 
 def _cause(error: Exception) -> str:
+    if isinstance(error, RecursionError):
+        return documents.TOO_DEEP
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"cannot be read: {error.strerror.lower()}"
     return f"truncated or damaged: {str(error)[:200] or type(error).__name__}"

@@ -42,6 +42,12 @@ class Tables(Unreadable):
     tables: list[dict[str, Any]]
 
 
+class Words(Unreadable):
+    """A list of texts in JSON or TOML."""
+
+    words: list[str]
+
+
 class Budget:
     """The memory that one file's arrays may take, spent from their headers before any is read."""
 

@@ -252,7 +252,7 @@ class Assembly:
         )
         if family != "saved":
             statistics.question_scatter(channel, {*given, *self.names}, self.found.get("mean"))
-        return channel
+        return scenario.marked(channel, given) if given.keys() & scenario.NUMBERS else channel
 
     def _code(self, key: str, value: Any) -> Any:
         if not isinstance(value, str):

@@ -8,6 +8,7 @@ from rician_opt.builders.levels import correlation_3gpp
 from rician_opt.builders.scattering import local_scattering_correlation
 from rician_opt.channels import RicianChannel
 from rician_opt.channels.antennas import direct_path
+from rician_opt.channels.base import LineOfSight
 from rician_opt.errors import InputError, note, unknown
 from rician_opt.inputs.ends import SIDES, Ends
 from rician_opt.numerics import validation
@@ -66,6 +67,22 @@ def line_of_sight(settings: Mapping[str, Any], mean: Array, ends: Ends) -> Array
     return _from_phase_steps(settings, *mean.shape[-2:])
 
 
+def sight_model(settings: Mapping[str, Any]) -> LineOfSight | None:
+    """Which of our models `line_of_sight` takes, if any."""
+    if "mean" in settings or all(settings.get(name) is None for name in K_FACTORS):
+        return None
+    if _points_the_mean(settings):
+        return LineOfSight("plane wave")
+    kind = _kind(settings)
+    is_drawn = kind == "paper" and "angles" not in settings
+    return LineOfSight(kind, settings.get("angle_seed", 0) if is_drawn else None)
+
+
+def _kind(settings: Mapping[str, Any]) -> str:
+    is_steered = settings.keys() & {"rx_angle", "tx_angle"}
+    return str(settings.get("line_of_sight", "rank-one" if is_steered else "paper"))
+
+
 def _points_the_mean(settings: Mapping[str, Any]) -> bool:
     """Whether there is a line of sight, and it is the plane wave at the scatterers' centre."""
     given = settings.keys()
@@ -121,8 +138,7 @@ def _correlation(settings: Mapping[str, Any], side: str, base: RicianChannel, en
 
 def _from_phase_steps(settings: Mapping[str, Any], n_rx: int, n_tx: int) -> Array:
     steered = settings.keys() & {"rx_angle", "tx_angle"}
-    kind = settings.get("line_of_sight", "rank-one" if steered else "paper")
-    if kind not in ("paper", "rank-one"):
+    if (kind := _kind(settings)) not in ("paper", "rank-one"):
         raise unknown("line_of_sight", kind, ("paper", "rank-one"))
     for name in steered if kind == "paper" else settings.keys() & {"angles", "angle_seed"}:
         raise InputError(f"{name} does not apply to a {kind} line of sight")

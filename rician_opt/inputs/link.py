@@ -50,6 +50,10 @@ class Link(NamedTuple):
         more = self.is_uplink or self.interferers or self.users[0].limits
         return not more and self.noise_covariance is None
 
+    @property
+    def laws(self) -> list[Any]:
+        return [sender.law for sender in (*self.users, *self.interferers)]
+
     def with_laws(self, change: Callable[[Any], Any]) -> "Link":
         users, others = (
             tuple(sender._replace(law=change(sender.law)) for sender in senders)

@@ -1,20 +1,24 @@
 """From a user's file to its variables, and to a channel with nothing assumed in silence."""
 
-from collections.abc import Mapping
-from contextlib import nullcontext
-from dataclasses import dataclass, field
+import warnings
+from collections.abc import Collection, Mapping
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from rician_opt.channels import saved
+from rician_opt.channels.base import stacked
 from rician_opt.errors import InputError, note
 from rician_opt.files.parts import join_pairs
 from rician_opt.files.reading import Contents, PathLike, about, read
-from rician_opt.files.variables import DEFAULT_MAX_GIB, Skipped, listing
+from rician_opt.files.variables import DEFAULT_MAX_GIB, Skipped, Variables, listing
 from rician_opt.files.writing import restored, saved_kind
 from rician_opt.inputs import long_tables, roles, scenario, statistics
 from rician_opt.inputs.assembly import Assembly, Loaded
 from rician_opt.inputs.entries import take_entries
+from rician_opt.inputs.sweeps import Grid, filled
+from rician_opt.inputs.swept_keys import swept_variables
 from rician_opt.screening.screen import Screen
 from rician_opt.screening.selection import Select
 
@@ -55,6 +59,7 @@ class Request:
     subcarriers: int | None = None
     max_gib: float = DEFAULT_MAX_GIB
     folder: Path | None = None  # where code is looked for, if not beside `path`
+    together: tuple[str, ...] | None = None  # the swept keys that vary in step
 
     @property
     def screen(self) -> Screen:
@@ -110,7 +115,50 @@ class Request:
             entries, variables = take_entries(variables, family, self.names)
         return entries, Contents(variables, family)
 
+    def swept(
+        self, contents: Contents, flags: Collection[str] = (), has_channel: bool = True
+    ) -> tuple[dict[str, Any], tuple[str, ...]]:
+        """All that can be swept in it and in its file, for `at`; and the keys that go together."""
+        own = {name: getattr(self, name) for name in ("bandwidth", "subcarriers")}
+        own["parameters"] = dict(self.parameters)
+
+        def opens(variables: Variables) -> bool:
+            settings = own | {"variables": variables}
+            first = {name: values[0] for name, values in Grid(settings).axes.items()}
+            request, variables = self.at(filled(settings, first))
+            with suppress(InputError), warnings.catch_warnings(action="ignore"):
+                return has_channel and bool(request.case_in(Contents(variables, contents.family)))
+            return False
+
+        with about(self.path) if self.path else nullcontext():
+            fixed = {*self.parameters, *flags}
+            variables, together = swept_variables(contents, fixed, self.together, opens)
+        return own | {"variables": variables}, together
+
+    def at(self, settings: Mapping[str, Any]) -> tuple["Request", Variables]:
+        """The request and the file's variables for one point of a sweep."""
+        own = {name: value for name, value in settings.items() if name != "variables"}
+        return replace(self, **own), settings["variables"]
+
     def channel_in(self, contents: Contents) -> Loaded:
+        """What is swept makes a batch. The power is no part of a channel, and is left aside."""
+        settings, together = self.swept(contents, ["power"])
+        grid, cases = Grid(settings, together), []
+        for point in grid.points():
+            request, variables = self.at(filled(settings, point))
+            cases.append(request.case_in(Contents(variables, contents.family)))
+        if not grid.axes:
+            return cases[0]
+        if not (law := stacked([case.channel for case in cases], grid.shape)):
+            raise InputError(
+                f"no one channel can hold this sweep of {' and '.join(grid.axes)}. "
+                "Give it to rician-opt solve, or give one value"
+            )
+        own_axes = len(cases[0].channel.batch_shape)
+        return cases[0]._replace(channel=law.marked(None, **grid.coordinates(own_axes)))
+
+    def case_in(self, contents: Contents) -> Loaded:
+        """The channel, where nothing is swept."""
         if self.path is None and not self.files and not self.parameters:
             raise InputError(
                 "no channel: give a file, its matrices (--mean), --cdl, or --n-rx and --n-tx"

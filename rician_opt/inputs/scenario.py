@@ -46,6 +46,11 @@ PARAMETERS = (
     "clustered",
     *CODE,
 )
+# The parameters that are one number each.
+NUMBERS = (
+    *("n_rx", "n_tx", *K_FACTORS, "rho_rx", "rho_tx", "rx_angle", "tx_angle", "angle_seed"),
+    *(*kronecker.DIRECTIONS, *kronecker.SPREADS),
+)
 
 
 class Law(NamedTuple):
@@ -62,6 +67,12 @@ def build(settings: Mapping[str, Any]) -> Channel:
     law = _LAWS[key] if key else Law("a Kronecker channel", kronecker.build, kronecker.KEYS)
     ends = _ends(settings, law.title, (key or "", *law.takes))
     return ends.applied(law.build(settings, ends))
+
+
+def marked(channel: Channel, settings: Mapping[str, Any]) -> Channel:
+    """The channel that `build` gave, with the model of its line of sight and its listed numbers."""
+    listed = {key: settings[key] for key in settings if key in NUMBERS}
+    return channel.marked(kronecker.sight_model(settings), **listed)
 
 
 def adopt(channel: Channel, settings: Mapping[str, Any]) -> Channel:

@@ -35,6 +35,7 @@ KNOWN = (
     "optimizer",
     "format_version",
     "title",
+    "together",
 )
 
 

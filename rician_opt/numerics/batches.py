@@ -52,6 +52,12 @@ def gather(a: Batched, core: int, batch_shape: tuple[int, ...], index: Index | s
     return full[np.unravel_index(index, batch_shape)]
 
 
+def one_number(value: Batched) -> float:
+    if np.size(value) != 1:
+        raise TypeError(f"this is a batch of shape {np.shape(value)}, not one number; use .value")
+    return float(np.ravel(value)[0])
+
+
 def read_only(a: Array) -> Array:
     a.setflags(write=False)
     return a

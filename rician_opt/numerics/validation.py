@@ -1,5 +1,6 @@
 """Checks that turn what a user passed into clean arrays, or say what is wrong with it."""
 
+import math
 import numbers
 from collections.abc import Mapping
 from typing import SupportsInt
@@ -9,10 +10,15 @@ from numpy.typing import ArrayLike
 
 from rician_opt.errors import InputError
 from rician_opt.numerics.batches import Array, anywhere
+from rician_opt.numerics.memory import check_memory
 
 MAX_ANTENNAS = 4096
 # Entries stay small enough that their fourth powers are finite.
 MAX_ENTRY = 1e60
+# To score on, which takes up to hours; and to train on, which is all the points of a Sobol set.
+MAX_SAMPLES, MAX_TRAINING_SAMPLES = 2**32, 2**30
+# The least that any work on a batch keeps for each of its cases.
+CASE_BYTES = 64
 
 
 def numeric(name: str, value: ArrayLike) -> Array:
@@ -70,6 +76,15 @@ def count(name: str, value: object, *, least: int = 1) -> int:
     return int(value)
 
 
+def samples(name: str, value: object, most: int = MAX_SAMPLES) -> int:
+    if (n := count(name, value)) > most:
+        raise InputError(
+            f"{name} is {n:,}, which would take hours or days; the limit is {most:,}. "
+            "A million already give a rate to 0.001 bit or so"
+        )
+    return n
+
+
 def switch(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be true or false, found {value!r}")
@@ -94,6 +109,7 @@ def matrix(name: str, value: ArrayLike) -> Array:
     if array.size == 0:
         raise InputError(f"{name} is empty, with shape {array.shape}")
     antennas(name, max(array.shape[-2:]))
+    check_memory(16 * array.size, name)
     array = array.astype(complex, order="C")
     # One pass clears almost every input: NaN and huge entries both spoil the sum of squares.
     if not np.vdot(array, array).real < MAX_ENTRY**2:
@@ -112,13 +128,21 @@ def broadcast(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
     if not any(shapes.values()):
         return ()
     try:
-        return np.broadcast_shapes(*shapes.values())
+        common = np.broadcast_shapes(*shapes.values())
     except ValueError:
         found = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
         raise InputError(
             f"the leading axes do not broadcast: {found}. "
             "To get every combination, add an axis, as in x[:, None]"
         ) from None
+    check_memory(CASE_BYTES * math.prod(common), f"a batch of shape {common}")
+    return common
+
+
+def check_batch(size: int, n_tx: int, copies: int = 1) -> None:
+    """Whether so many copies of a covariance for each case fit in memory."""
+    what = f"the results of {size:,} cases with {n_tx} transmit antennas"
+    check_memory(size * (16 * copies * n_tx**2 + 4 * CASE_BYTES), what)
 
 
 def first(mask: Array) -> tuple[int, ...]:

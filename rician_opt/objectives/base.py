@@ -6,6 +6,7 @@ from enum import StrEnum
 
 import numpy as np
 
+from rician_opt.display.records import Brief
 from rician_opt.numerics.batches import Array, Batched, Mask
 from rician_opt.problems.problem import Problem
 
@@ -18,8 +19,8 @@ class ObjectiveKind(StrEnum):
     SAMPLE_AVERAGE = "sample_average"
 
 
-@dataclass(frozen=True, eq=False)
-class Evaluation:
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation(Brief):
     """An objective at one covariance, in bit/s/Hz.
 
     The objective changes by Re tr(gradient ΔQ), and is at most `gap` below its maximum. A gap

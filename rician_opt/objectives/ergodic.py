@@ -5,12 +5,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from rician_opt.channels import Channel, SampledChannel
 from rician_opt.channels.sampling import Sampler, chunk_size
+from rician_opt.display.records import Brief
+from rician_opt.display.spelling import spelled
+from rician_opt.display.tables import decimals
 from rician_opt.numerics import validation
-from rician_opt.numerics.batches import Array, Batched, frozen, gather
+from rician_opt.numerics.batches import Array, Batched, Index, frozen, gather, one_number
+from rician_opt.numerics.indexing import Indexable
 from rician_opt.numerics.kernels import Colouring, log_det_sums, log_dets
 from rician_opt.numerics.linalg import LN2, adjoint, factor, used_columns
 from rician_opt.numerics.streams import Seed, substream
@@ -25,9 +29,12 @@ REPLICATES = 32
 GROUP_ENTRIES = 2**22
 
 
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """A simulated mean in bit/s/Hz, its standard error, and the number of channel samples."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(Indexable, Brief):
+    """A simulated mean in bit/s/Hz, its standard error, and the number of channel samples.
+
+    `float`, NumPy and Matplotlib take it as its `value`.
+    """
 
     value: Batched
     stderr: Batched
@@ -40,6 +47,29 @@ class Estimate:
         mean = replicates.mean(axis=-1)
         spread = replicates.std(axis=-1, ddof=1) if n > 1 else np.nan * mean
         return cls(frozen(mean), frozen(spread / math.sqrt(n)), samples)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return np.shape(self.value)
+
+    def _at(self, index: Index) -> "Estimate":
+        value, stderr = (gather(x, 0, self._shape, index) for x in (self.value, self.stderr))
+        return Estimate(frozen(value), frozen(stderr), self.samples)
+
+    def __float__(self) -> float:
+        return one_number(self.value)
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        return np.array(self.value, dtype, copy=copy or None)
+
+    def __format__(self, spec: str) -> str:
+        return format(float(self), spec) if spec else str(self)
+
+    def __str__(self) -> str:
+        if self._shape:
+            return repr(self)
+        places = decimals([float(self.stderr) or 1e-6], most=12)
+        return spelled(f"{self.value:.{places}f} ± {self.stderr:.{places}f}")
 
 
 def ergodic_rate(
@@ -93,6 +123,7 @@ def replicate_rates(
     """Independent estimates of I(Q) along a new last axis, and the samples that they took."""
     shape = problem.batch_shape_with("covariance", q)
     weights, masks = term_masks(problem)
+    validation.check_batch(math.prod(shape), problem.n_tx, copies=4 * len(weights))
     # Each term is the sum rate with the other users silent. They lie along a new first axis.
     silenced = masks.reshape(-1, *(1,) * len(shape), *q.shape[-2:]) * q
     precoder = factor(silenced / np.asarray(problem.noise_variance)[..., None, None])
@@ -103,7 +134,7 @@ def replicate_rates(
         nats, used = _measured(measured, shape, precoders, threads), measured.n_samples
     else:
         wanted = default_samples(problem) if samples is None else samples
-        each = -(-validation.count("samples", wanted) // REPLICATES)
+        each = -(-validation.samples("samples", wanted) // REPLICATES)
         stream = substream(seed, "scoring")
         nats, used = (
             _simulated(problem.whitened, shape, precoders, each, stream, threads),

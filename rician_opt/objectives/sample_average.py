@@ -59,7 +59,8 @@ class SampleAverageRate(Objective):
         self.problem, self._sampler = problem, problem.whitened.sampler()
         if samples is None:
             samples = min(default_samples(problem), problem.whitened.training_draws)
-        self.samples = self._sampler.count(validation.count("samples", samples))
+        wanted = validation.samples("samples", samples, validation.MAX_TRAINING_SAMPLES)
+        self.samples = self._sampler.count(wanted)
         self._weights, self._masks = term_masks(problem)
         self._seed, self._sobol = substream(seed, "training"), sobol
         # Only H^H H matters, so a tall H gives way to the square factor of its QR decomposition.

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from rician_opt.channels import GaussianLaw
 from rician_opt.channels.filtered import filtered
+from rician_opt.display.records import Brief
 from rician_opt.errors import UnsupportedProblemError
 from rician_opt.numerics.batches import Array, Batched, Mask, frozen, gather
 from rician_opt.numerics.linalg import (
@@ -37,8 +38,8 @@ MAX_WORK = 2e11
 MAX_CORRECTION, MAX_COUPLING = 0.21, 0.36
 
 
-@dataclass(frozen=True, eq=False)
-class RateStatistics:
+@dataclass(frozen=True, eq=False, repr=False)
+class RateStatistics(Brief):
     """The rate's `mean`, which is Ī + `correction`, and its standard deviation, in bit/s/Hz.
 
     Where `reliable` is false the expansion does not hold, and either may be far off.

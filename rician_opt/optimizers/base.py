@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, TypeAlias
 
+from rician_opt.errors import note
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
 from rician_opt.objectives.approximant import approximant
 from rician_opt.objectives.base import Evaluation, Objective
 from rician_opt.objectives.sample_average import SampleAverageRate
 from rician_opt.optimizers.budget import Budget
+from rician_opt.optimizers.hints import hinting, undeclared
 from rician_opt.optimizers.outcome import Outcome
 from rician_opt.optimizers.result import Notice
 from rician_opt.problems.problem import Problem
@@ -18,6 +20,7 @@ from rician_opt.problems.problem import Problem
 Step: TypeAlias = Array | Evaluation | Notice
 
 
+@hinting
 @dataclass(frozen=True, kw_only=True)
 class Optimizer(ABC):
     """An algorithm and its settings. A subclass needs only `iterate`.
@@ -34,6 +37,8 @@ class Optimizer(ABC):
     name: ClassVar[str] = ""
 
     def __post_init__(self) -> None:
+        if hint := undeclared(type(self), [*vars(self), "seed"]):
+            note(hint)
         validation.number("tolerance", self.tolerance, positive=True)
         validation.count("max_iterations", self.max_iterations)
         if self.max_seconds is not None:

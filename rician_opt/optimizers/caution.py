@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rician_opt.channels.indices import BatchLabels
 from rician_opt.errors import UnsupportedProblemError
 from rician_opt.numerics.batches import Array, gather
 from rician_opt.numerics.streams import shared, substream
@@ -18,12 +17,12 @@ from rician_opt.objectives.approximant import approximant
 from rician_opt.objectives.narrowed import vicinity
 from rician_opt.objectives.statistics import expanded
 from rician_opt.optimizers.improvement import improvement
-from rician_opt.optimizers.result import Caution, Status
+from rician_opt.optimizers.result import NOTABLE, Caution, Status
 from rician_opt.problems.problem import Problem, under_total_power
 from rician_opt.runtime.parallel import in_turn, thread_map
 
-# In bits: the loss that is worth a warning, and the measurement that is too near it to clear.
-NOTABLE, NEAR = 0.01, 0.008
+# In bits: the measurement that is too near a notable loss to clear it.
+NEAR = 0.008
 # No loss of 0.01 bit was found under the first strain, and none of 0.02 under the second, which
 # serves where nothing is measured. `make trust` repeats that.
 MEASURED_STRAIN, UNMEASURED_STRAIN = 0.18, 0.3
@@ -33,7 +32,6 @@ MAX_WORK = 3e9
 # where a problem counts as LEAST_ENTRIES or more for the Python around it.
 MAX_ENTRIES, MAX_LIMITED_TX, BATCH_ENTRIES, LEAST_ENTRIES = 512, 16, 2**14, 32
 SAMPLES, MAX_STEPS = (4096, 16384), 15
-ADVICE = "Use 'saa' (--optimizer saa), or capacity (--exact)."
 
 
 class _Losses(NamedTuple):
@@ -67,9 +65,8 @@ def caution(problem: Problem, covariance: Array, status: Status | Array) -> Caut
     shape = problem.batch_shape
     chosen = np.flatnonzero(np.broadcast_to(status == Status.CONVERGED, shape))
     found = _losses(problem, covariance, chosen)
-    return Caution(
-        _text(problem, found), found.flagged.reshape(shape), found.measured.reshape(shape)
-    )
+    flagged, measured = (own.reshape(shape) for own in found)
+    return Caution.of(flagged, measured, problem.coordinates)
 
 
 def _losses(problem: Problem, q: Array, chosen: Array) -> _Losses:
@@ -108,27 +105,3 @@ def _measured(problem: Problem, q: Array, seed: np.random.SeedSequence, simple: 
         if trained < NEAR or trained - tested < NOTABLE:
             break
     return max((trained + tested) / 2, 0.0)
-
-
-def _text(problem: Problem, found: _Losses) -> str:
-    if not found.flagged.any():
-        return ""
-    known = found.flagged & ~np.isnan(found.measured)
-    worst = int(np.argmax(np.where(known, found.measured, -1)))
-    if not problem.batch_shape:
-        loss = (
-            f"loses about {found.measured[worst]:.2g} bit of the true rate, by simulation"
-            if known.any()
-            else f"may lose {NOTABLE:g} bit or more of the true rate, since Ī is rough here"
-        )
-        return f"The optimum of Ī {loss}. {ADVICE}"
-    text = (
-        f"The optimum of Ī may lose {NOTABLE:g} bit or more of the true rate in "
-        f"{found.flagged.sum():,} of {problem.size:,} problems"
-    )
-    if known.any():
-        at, labels = np.unravel_index(worst, problem.batch_shape), BatchLabels(problem.laws)
-        where = [f"{labels.title} {labels.of(at)}"] if labels.axes else []
-        where.append(f"{float(problem.take(worst).snr_db):g} dB")
-        text += f"; the most measured is {found.measured[worst]:.2g} bit, at {', '.join(where)}"
-    return f"{text}. {ADVICE}"

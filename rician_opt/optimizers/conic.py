@@ -6,13 +6,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from rician_opt.errors import InputError, UnsupportedProblemError, unknown
+from rician_opt.errors import InputError, UnsupportedProblemError, note, unknown
 from rician_opt.numerics import validation
 from rician_opt.objectives.approximant import Surrogate, approximant
 from rician_opt.objectives.base import Objective
 from rician_opt.objectives.needs import joint_law, kronecker_law
 from rician_opt.optimizers.base import Optimizer, Step
-from rician_opt.optimizers.conic_program import ConicSolution, solve_log_det
+from rician_opt.optimizers.conic_program import ACCURACIES, ConicSolution, solve_log_det
 from rician_opt.optimizers.line_search import best_on_segment
 from rician_opt.optimizers.result import Notice, Status
 from rician_opt.problems.problem import Problem
@@ -29,7 +29,7 @@ class ConicLogDet(Optimizer):
 
     With `kappa` and `kappa_tilde` that is one program, and the objective is V. Without them, the
     program at the current (δ, δ̃) gives the direction of a line search on Ī, which cannot cycle.
-    `accuracy` is SCS's eps. `force` lifts the limit on the size.
+    `accuracy` is the tolerance of SCS, Clarabel or MOSEK. `force` lifts the limit on the size.
     """
 
     tolerance: float = 1e-6
@@ -56,6 +56,8 @@ class ConicLogDet(Optimizer):
 
             if str(self.solver).upper() not in (installed := cvxpy.installed_solvers()):
                 raise unknown("solver", self.solver, [name.lower() for name in installed])
+            if self.solver.upper() not in ACCURACIES and self.accuracy != ConicLogDet.accuracy:
+                note(f"accuracy has no effect on {self.solver}, only on {', '.join(ACCURACIES)}")
 
     def check(self, problem: Problem) -> None:
         (joint_law if self.kappa is None else kronecker_law)(problem)
@@ -93,9 +95,10 @@ class ConicLogDet(Optimizer):
             yield at
             gaps.append(float(at.gap))
             if held or np.argmin(gaps) < len(gaps) - PATIENCE:
+                lower = ", or a smaller accuracy" * (self.solver.upper() in ACCURACIES)
                 yield Notice(
                     f"The accuracy of {self.solver} leaves the gap above the tolerance. "
-                    "Use 'newton', or a smaller accuracy.",
+                    f"Use 'newton'{lower}.",
                     Status.STALLED,
                 )
 

@@ -17,6 +17,12 @@ from rician_opt.runtime.stopping import checkpoint, interrupt, seconds_left
 
 # A program that is kept has n⁴ parameters, and beyond this they take too long to compile.
 MAX_TX_KEPT = 8
+# By solver, the options that `accuracy` sets. cvxpy spreads MOSEK's over all of its tolerances.
+ACCURACIES = {
+    "SCS": ("eps_abs", "eps_rel"),
+    "CLARABEL": ("tol_gap_abs", "tol_gap_rel", "tol_feas"),
+    "MOSEK": ("eps",),
+}
 TIME_LIMITS = {"SCS": "time_limit_secs", "CLARABEL": "time_limit"}
 SCS_INTERRUPTED = -5
 # cvxpy keeps state in its programs and its modules. Only the solver's own run goes without this.
@@ -63,7 +69,7 @@ def solve_log_det(
 
     terms = _terms(hermitian_part(adjoint(whole) @ gains @ whole), weights)
     kept = feasible.total and len(terms) == 1 and n <= MAX_TX_KEPT and not afresh
-    options = {"eps_abs": accuracy, "eps_rel": accuracy} if solver == "SCS" else {}
+    options = dict.fromkeys(ACCURACIES.get(solver, ()), accuracy)
     checkpoint()
     try:
         with _CVXPY:

@@ -1,15 +1,16 @@
 """The loop that runs an optimizer on one problem: scoring, checks, budget and history."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from rician_opt.errors import InputError
-from rician_opt.numerics.batches import Array
+from rician_opt.numerics import validation
 from rician_opt.numerics.linalg import hermitian_part
 from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
-from rician_opt.optimizers.base import Optimizer, budget_of
+from rician_opt.optimizers.base import Optimizer, Step, budget_of
 from rician_opt.optimizers.budget import Budget
 from rician_opt.optimizers.outcome import Log, Outcome, joined
 from rician_opt.optimizers.result import Notice, Result, Status
@@ -19,6 +20,7 @@ from rician_opt.runtime.parallel import in_turn
 
 # How far an iterate may stray from the feasible set, as a share of the power.
 FEASIBILITY_TOLERANCE = 1e-7
+FIXED_RULE = Notice("A fixed rule, not a search; the gap bounds its loss.", Status.CLOSED_FORM)
 
 
 def run(
@@ -26,6 +28,8 @@ def run(
 ) -> Result:
     if keep_iterates and problem.batch_shape:
         raise InputError("keep_iterates needs a single problem; solve the batch's one at a time")
+    if problem.batch_shape:
+        validation.check_batch(problem.size, problem.n_tx)
     optimizer.check(problem)
     budget = budget_of(optimizer, keep_iterates)
     if optimizer._solves_batches():
@@ -59,13 +63,20 @@ def each_in_time(
 
 def drive(optimizer: Optimizer, problem: Problem, budget: Budget) -> Outcome | None:
     objective = optimizer.objective(problem)
-    steps = optimizer.iterate(problem, objective)
-    return Log(objective, budget).follow(
-        step if isinstance(step, Notice) else _checked(step, objective) for step in steps
-    )
+    return Log(objective, budget).follow(_steps(optimizer.iterate(problem, objective), objective))
 
 
-def _checked(step: Array | Evaluation, objective: Objective) -> Evaluation | Notice:
+def _steps(given: Iterable[Step], objective: Objective) -> Iterator[Evaluation | Notice]:
+    """An optimizer that gives one covariance and ends is a rule, and so has not stalled."""
+    iterates = 0
+    for step in [given] if given is None or hasattr(given, "__array__") else given:
+        iterates += not isinstance(step, Notice)
+        yield step if isinstance(step, Notice) else _checked(step, objective)
+    if iterates == 1:
+        yield FIXED_RULE
+
+
+def _checked(step: Any, objective: Objective) -> Evaluation | Notice:
     """An optimizer's iterate, scored, or the reason why it cannot be."""
     problem = objective.problem
     q = np.asarray(step.covariance if isinstance(step, Evaluation) else step)

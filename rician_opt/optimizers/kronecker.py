@@ -16,6 +16,7 @@ from rician_opt.objectives.base import ObjectiveKind, within
 from rician_opt.objectives.subspace import is_wide
 from rician_opt.optimizers.budget import Budget
 from rician_opt.optimizers.continuation import is_sweep
+from rician_opt.optimizers.history import History
 from rician_opt.optimizers.outcome import (
     FIGURES,
     STALLED,
@@ -24,7 +25,7 @@ from rician_opt.optimizers.outcome import (
     verdict,
     with_unreached,
 )
-from rician_opt.optimizers.result import History, Status
+from rician_opt.optimizers.result import Status
 from rician_opt.optimizers.search import Found, search
 from rician_opt.problems.problem import Problem
 from rician_opt.runtime.parallel import thread_map

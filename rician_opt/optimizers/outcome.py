@@ -12,7 +12,8 @@ from rician_opt.numerics.batches import Array, Batched, gather, read_only
 from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind, within
 from rician_opt.optimizers.budget import Budget
 from rician_opt.optimizers.caution import Pending
-from rician_opt.optimizers.result import Deferred, History, Notice, Result, Status
+from rician_opt.optimizers.history import History
+from rician_opt.optimizers.result import Deferred, Notice, Result, Status
 from rician_opt.problems.problem import Problem
 from rician_opt.runtime import progress
 from rician_opt.runtime.stopping import OutOfTime, checkpoint
@@ -64,6 +65,7 @@ class Outcome(NamedTuple):
             limit_names=self.limit_names,
             history=History(self.table, shape, self.kept),
             caution=Deferred(Pending(problem, covariance, status)) if approximate else None,
+            coordinates=problem.coordinates,
         )
 
 

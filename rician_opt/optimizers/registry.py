@@ -1,24 +1,32 @@
 """Optimizers by name: the built-in ones, those installed by entry point, and `solve`."""
 
+import dataclasses
 import inspect
+from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, TypeVar, cast
 
 from rician_opt.errors import InputError, unknown
 from rician_opt.optimizers.alternating import AlternatingWaterfilling
 from rician_opt.optimizers.base import Optimizer
 from rician_opt.optimizers.conic import ConicLogDet
 from rician_opt.optimizers.driver import run
+from rician_opt.optimizers.hints import undeclared
 from rician_opt.optimizers.newton import NewtonWaterfilling
 from rician_opt.optimizers.result import Result
+from rician_opt.optimizers.rule import Rule, function_name, own_parameters
 from rician_opt.optimizers.saa import SampleAverage
 from rician_opt.problems.problem import Problem, check_problem
 from rician_opt.runtime.importing import import_named
 
 ENTRY_POINT_GROUP = "rician_opt.optimizers"
 
-_registered: dict[str, type[Optimizer]] = {
+Maker: TypeAlias = Callable[..., Any]
+"""A subclass of `Optimizer`, or a plain function from a problem to a covariance."""
+_Maker = TypeVar("_Maker", bound=Maker)
+
+_registered: dict[str, Maker] = {
     cls.name: cls
     for cls in (NewtonWaterfilling, AlternatingWaterfilling, ConicLogDet, SampleAverage)
 }
@@ -27,22 +35,27 @@ _DEFAULTS = {own.name: own for own in (NewtonWaterfilling(), SampleAverage())}
 
 def solve(
     problem: Problem,
-    optimizer: str | Optimizer | None = None,
+    optimizer: str | Optimizer | Callable[..., Any] | None = None,
     *,
     keep_iterates: bool = False,
     threads: int | None = None,
+    **settings: Any,
 ) -> Result:
     """The best transmit covariance that `optimizer` finds, with a bound on what is left.
 
-    `optimizer` is a name or an instance: by default "newton" for a Gaussian law and "saa" for
-    any other. `keep_iterates` puts every covariance in the history. A large batch runs
-    on `threads` threads, by default one per core.
+    `optimizer` is a name, an instance, or a function from a problem to a covariance: by default
+    "newton" for a Gaussian law and "saa" for any other. `settings` are its own, as in
+    `solve(problem, "saa", samples=100)`. `keep_iterates` puts every covariance in the history.
+    A large batch runs on `threads` threads, by default one per core.
     """
     check_problem(problem)
     if optimizer is None:
         optimizer = _DEFAULTS[default_optimizer(problem)]
-    elif not isinstance(optimizer, Optimizer):
-        optimizer = make_optimizer(optimizer)
+    if not isinstance(optimizer, Optimizer):
+        optimizer = make_optimizer(optimizer, **settings)
+    elif settings:
+        _check_settings(type(optimizer), settings)
+        optimizer = dataclasses.replace(optimizer, **settings)
     return run(problem, optimizer, keep_iterates, threads)
 
 
@@ -55,49 +68,75 @@ def available_optimizers() -> list[str]:
     return list(dict.fromkeys([*_registered, *sorted(_installed())]))
 
 
-def register_optimizer(cls: type[Optimizer]) -> type[Optimizer]:
-    """Make a class known by its `name` in this process. It also works as a decorator."""
-    name = _optimizer_class(cls, "register_optimizer's argument").name or cls.__name__
-    # Defining a class again, as a notebook does, replaces it.
+def register_optimizer(cls: _Maker) -> _Maker:
+    """Make a class, or a function, known by its name in this process. It works as a decorator."""
+    name = title_of(_checked(cls, "register_optimizer's argument"))
+    # Defining it again, as a notebook does, replaces it.
     if name in available_optimizers():
-        holder = optimizer_class(name)
-        if (holder.__module__, holder.__qualname__) != (cls.__module__, cls.__qualname__):
-            raise InputError(f"the name {name!r} is taken by {holder.__qualname__}; choose another")
+        holder = find_optimizer(name)
+        if (holder.__module__, function_name(holder)) != (cls.__module__, function_name(cls)):
+            raise InputError(
+                f"the name {name!r} is taken by {function_name(holder)}; choose another"
+            )
     _registered[name] = cls
     return cls
 
 
-def make_optimizer(name: str | type[Optimizer], /, **settings: Any) -> Optimizer:
-    """An optimizer from its name or "module:Class", and its settings."""
-    cls = optimizer_class(name)
+def make_optimizer(name: str | Maker, /, **settings: Any) -> Optimizer:
+    """An optimizer from its name, "module:name", class or function, and its settings."""
+    maker = find_optimizer(name)
     if settings:
-        parameters = inspect.signature(cls).parameters
-        if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters.values()):
-            for key in settings.keys() - parameters.keys():
-                raise unknown(f"setting of {cls.name or cls.__name__}", key, parameters)
+        _check_settings(maker, settings)
+    if not isinstance(maker, type):
+        return Rule.of(maker, settings)
     try:
-        return cls(**settings)
+        return cast(Optimizer, maker(**settings))
     except TypeError as error:
-        raise InputError(f"optimizer {cls.__name__} cannot be built: {error}") from error
+        raise InputError(f"optimizer {maker.__name__} cannot be built: {error}") from error
 
 
-def optimizer_class(name: str | type[Optimizer], *search: Path) -> type[Optimizer]:
-    """The class for a name. A "module:Class" is also looked for in the folders `search`."""
+def find_optimizer(name: str | Maker, *search: Path) -> Maker:
+    """The class or function for a name. A "module:name" is also looked for in `search`."""
     if not isinstance(name, str):
-        return _optimizer_class(name, "optimizer")
+        return _checked(name, "optimizer")
     if name in _registered:
         return _registered[name]
     target = name if ":" in name else _installed().get(name)
     if target is None:
         raise unknown("optimizer", name, available_optimizers())
     found = import_named(f"optimizer {name!r}", target, search if ":" in name else ())
-    return _optimizer_class(found, f"optimizer {name!r}")
+    return _checked(found, f"optimizer {name!r}")
 
 
-def _optimizer_class(candidate: object, what: str) -> type[Optimizer]:
-    if isinstance(candidate, type) and issubclass(candidate, Optimizer):
+def title_of(maker: Maker) -> str:
+    return getattr(maker, "name", "") or function_name(maker)
+
+
+def settings_of(maker: Maker) -> Mapping[str, inspect.Parameter]:
+    if isinstance(maker, type):
+        return inspect.signature(maker.__init__).parameters  # type: ignore[misc]
+    return {**inspect.signature(Optimizer.__init__).parameters, **own_parameters(maker)}
+
+
+def _check_settings(maker: Maker, settings: Mapping[str, Any]) -> None:
+    known = {name: own for name, own in settings_of(maker).items() if name != "self"}
+    if any(parameter.kind == parameter.VAR_KEYWORD for parameter in known.values()):
+        return
+    for key in settings.keys() - known.keys():
+        if isinstance(maker, type) and (hint := undeclared(maker, [key])):
+            raise InputError(hint)
+        raise unknown(f"setting of {title_of(maker)}", key, known)
+
+
+def _checked(candidate: object, what: str) -> Maker:
+    if callable(candidate) and (
+        not isinstance(candidate, type) or issubclass(candidate, Optimizer)
+    ):
         return candidate
-    raise InputError(f"{what} must be a subclass of rician_opt.Optimizer, found {candidate!r}")
+    raise InputError(
+        f"{what} must be a subclass of rician_opt.Optimizer, or a function of the problem; found "
+        f"{candidate!r:.80}"
+    )
 
 
 @cache

@@ -1,19 +1,30 @@
 """What every optimizer returns."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from functools import cached_property
-from typing import Any, NamedTuple, cast
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from rician_opt.numerics.batches import Array, Batched, Mask, frozen, read_only
+from rician_opt.display import names
+from rician_opt.display.records import Tabular
+from rician_opt.display.tables import Table
+from rician_opt.numerics.batches import Array, Batched, Index, Mask, frozen, gather, read_only
 from rician_opt.numerics.immutable import Immutable
+from rician_opt.numerics.indexing import Coordinates, Indexable, picked
 from rician_opt.numerics.linalg import diagonal, spans, spectrum, used_columns
 from rician_opt.objectives.base import ObjectiveKind
+from rician_opt.optimizers import presentation
+from rician_opt.optimizers.history import History
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# In bits: the loss that is worth a warning.
+NOTABLE = 0.01
 # A stream with less than this share of the strongest one's power is rounding.
 IDLE_SHARE = 1e-12
 
@@ -39,74 +50,6 @@ class Notice:
 
     message: str
     status: Status | None = None
-
-
-class Record(NamedTuple):
-    """One iteration. In a batch each figure is an array, NaN where a problem had finished."""
-
-    iteration: int
-    seconds: Batched
-    objective: Batched
-    gap: Batched
-    delta: Batched
-    delta_tilde: Batched
-    covariance: Array | None = None
-
-
-class History(Immutable, Sequence[Record]):
-    """The records of a run, in order.
-
-    `table` has a row per problem and iteration, so a slow problem costs no memory for the rest.
-    A long batch's is large all the same, and is laid out when it is first read.
-    """
-
-    COLUMNS = ("problem", "iteration", "seconds", "objective", "gap", "delta", "delta_tilde")
-
-    _table: Array | Callable[[], Array]
-    batch_shape: tuple[int, ...]
-    covariances: Array | None
-
-    def __init__(
-        self,
-        table: Array | Callable[[], Array],
-        batch_shape: tuple[int, ...],
-        covariances: Array | None = None,
-    ) -> None:
-        self._set(_table=table, batch_shape=batch_shape, covariances=covariances)
-
-    @property
-    def table(self) -> Array:
-        if callable(table := self._table):
-            self._set(_table=(table := table()))
-        return table
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            "table": self.table,
-            "batch_shape": self.batch_shape,
-            "covariances": self.covariances,
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        History.__init__(self, **state)
-
-    def __len__(self) -> int:
-        return int(self.table[:, 1].max(initial=0))
-
-    def __getitem__(self, position: Any) -> Any:
-        chosen = range(len(self))[position]
-        if isinstance(chosen, range):
-            return [self[i] for i in chosen]
-        rows = self.table[self.table[:, 1] == chosen + 1]
-        figures = np.full((5, math.prod(self.batch_shape)), np.nan)
-        figures[:, rows[:, 0].astype(int)] = rows[:, 2:].T
-        kept = None if self.covariances is None else self.covariances[chosen]
-        return Record._make(
-            [chosen + 1, *(frozen(f.reshape(self.batch_shape)) for f in figures), kept]
-        )
-
-    def __repr__(self) -> str:
-        return f"History({len(self)} iterations)"
 
 
 class Users(Immutable):
@@ -141,12 +84,34 @@ class Caution(NamedTuple):
     flagged: Array
     measured: Array
 
+    @classmethod
+    def of(cls, flagged: Array, measured: Array, coordinates: Coordinates) -> "Caution":
+        if not flagged.any():
+            return cls("", flagged, measured)
+        known = flagged & ~np.isnan(measured)
+        worst = int(np.argmax(np.where(known, measured, -1)))
+        loss = f"may lose {NOTABLE:g} bit or more of the true rate"
+        if not flagged.ndim:
+            about = f"loses about {measured.flat[worst]:.2g} bit of the true rate, by simulation"
+            loss = about if known else f"{loss}, since Ī is rough here"
+        else:
+            loss += f" in {flagged.sum():,} of {flagged.size:,} problems"
+            if known.any():
+                where = names.describe(picked(coordinates, flagged.shape, worst))
+                loss += f"; the most measured is {measured.flat[worst]:.2g} bit, at {where}"
+        advice = "Use 'saa' (--optimizer saa), or capacity (--exact)."
+        return cls(f"The optimum of Ī {loss}. {advice}", flagged, measured)
+
 
 class Deferred:
     """A `Caution` that waits to be asked for."""
 
     def __init__(self, caution: Caution | Callable[[], Caution]) -> None:
         self._caution = caution
+
+    @property
+    def is_pending(self) -> bool:
+        return callable(self._caution)
 
     def get(self) -> Caution:
         if callable(caution := self._caution):
@@ -160,9 +125,12 @@ class Deferred:
         return text == their_text and np.array_equal(ours, theirs, equal_nan=True)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Result:
-    """A covariance and the figures that describe it. Fields carry the problem's leading axes.
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Result(Indexable, Tabular):
+    """A covariance and the figures that describe it. It can stand wherever a covariance goes.
+
+    Fields carry the problem's leading axes, which `coordinates` names. A batch is indexed as an
+    array is, and `print` gives a table.
 
     `objective` is the value, in bit/s/Hz, of the function that `objective_kind` names, and no
     feasible covariance exceeds it by more than `gap`. `seconds` and `message` are the whole run's.
@@ -195,6 +163,11 @@ class Result:
     capacity_high: Batched | None = field(default=None, repr=False)
     capacity_covariance: Array | None = field(default=None, repr=False)
     caution: Deferred | None = field(default=None, repr=False)
+    coordinates: Coordinates = field(default_factory=dict, repr=False)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.covariance.shape[:-2]
 
     @property
     def converged(self) -> Mask:
@@ -262,6 +235,63 @@ class Result:
         """The users from the first decoded, against all the others, to the last, against none."""
         return self.users.decoding_order if self.users else (0,)
 
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        x: str | None = None,
+        curves: str | Sequence[str] | None = None,
+        **style: Any,
+    ) -> "Axes":
+        """Draw on Matplotlib axes, or on new ones, and return them.
+
+        A batch gives its objective against `x`, with a curve for each value of `curves`; both name
+        `coordinates`. A batch of users gives a distribution, and a single result the power per
+        stream. `style` goes to Matplotlib.
+        """
+        return presentation.plot(self, ax, x, curves, style)
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        return np.array(self.covariance, dtype, copy=copy or None)
+
+    def _table(self) -> Table:
+        return presentation.table(self)
+
+    def _columns(self) -> dict[str, Array]:
+        return presentation.columns(self)
+
+    def _at(self, index: Index) -> "Result":
+        shape, users, caution = self.batch_shape, self.users, self.caution
+        at = picked(self.coordinates, shape, index)
+        own: dict[str, Any] = {
+            name: frozen(gather(value, core, shape, index))
+            for name, core in CORE_AXES.items()
+            if (value := getattr(self, name)) is not None
+        }
+        if users:
+            rates = lambda: gather(users.rates, 1, shape, index)  # noqa: E731
+            own["users"] = Users(users.sizes, users.decoding_order, rates)
+        if caution:
+            own["caution"] = Deferred(partial(_caution_at, caution, index, at))
+        return replace(self, history=self.history.of_problems(index), coordinates=at, **own)
+
+
+# The fields that have an entry for each problem, and how many axes that entry has.
+CORE_AXES = {
+    **dict.fromkeys(("objective", "gap", "status", "iterations", "rounding_floor"), 0),
+    **dict.fromkeys(("delta", "delta_tilde", "capacity_low", "capacity_high"), 0),
+    "multipliers": 1,
+    "covariance": 2,
+    "capacity_covariance": 2,
+}
+
+
+def _caution_at(whole: Deferred, index: Index, coordinates: Coordinates) -> Caution:
+    _, flagged, measured = whole.get()
+    return Caution.of(
+        np.asarray(flagged.flat[index]), np.asarray(measured.flat[index]), coordinates
+    )
+
 
 def without_pending(result: Result) -> Result:
     """Less what is still to be worked out on demand: no warning, and users' rates of NaN."""
@@ -269,5 +299,5 @@ def without_pending(result: Result) -> Result:
     if users and callable(users._rates):
         blank = np.full((*np.shape(result.gap), len(users.sizes)), np.nan)
         users = Users(users.sizes, users.decoding_order, blank)
-    pending = caution and callable(caution._caution)
+    pending = caution and caution.is_pending
     return replace(result, users=users, caution=None if pending else caution)

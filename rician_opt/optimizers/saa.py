@@ -11,14 +11,14 @@ from rician_opt.channels.fitting import match_moments
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.streams import Seed, shared, substream
-from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
+from rician_opt.objectives.base import Objective, ObjectiveKind
 from rician_opt.objectives.sample_average import SampleAverageRate, default_samples
 from rician_opt.optimizers.ascent import ascend
-from rician_opt.optimizers.base import Optimizer
+from rician_opt.optimizers.base import Optimizer, Step
 from rician_opt.optimizers.budget import Budget
 from rician_opt.optimizers.driver import drive, each_in_time, run
 from rician_opt.optimizers.newton import NewtonWaterfilling
-from rician_opt.optimizers.outcome import Outcome
+from rician_opt.optimizers.outcome import STALLED, Outcome
 from rician_opt.problems.problem import Problem
 from rician_opt.runtime.parallel import thread_map
 
@@ -48,7 +48,7 @@ class SampleAverage(Optimizer):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.samples is not None:
-            validation.count("samples", self.samples)
+            validation.samples("samples", self.samples, validation.MAX_TRAINING_SAMPLES)
         substream(self.seed)
         validation.switch("sobol", self.sobol)
         validation.switch("warm_start", self.warm_start)
@@ -56,9 +56,10 @@ class SampleAverage(Optimizer):
     def objective(self, problem: Problem) -> Objective:
         return SampleAverageRate(problem, self.samples, self.seed, self.sobol)
 
-    def iterate(self, problem: Problem, objective: Objective) -> Iterator[Evaluation]:
+    def iterate(self, problem: Problem, objective: Objective) -> Iterator[Step]:
         start = _warm_start(problem) if self.warm_start else problem.equal_power()
-        return ascend(objective, objective.evaluate(start))
+        yield from ascend(objective, objective.evaluate(start))
+        yield STALLED
 
     def _solve_batch(self, problem: Problem, budget: Budget, threads: int | None) -> Outcome:
         """The problems take the same noise, which is drawn once, and a thread each."""

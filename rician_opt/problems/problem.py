@@ -21,6 +21,7 @@ from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, Index, anywhere, frozen, gather
 from rician_opt.numerics.hermitian import hermitian, semidefinite
 from rician_opt.numerics.immutable import Immutable
+from rician_opt.numerics.indexing import Coordinates, Indexable, completed, picked
 from rician_opt.numerics.linalg import trace
 from rician_opt.problems.noise import (
     Interferer,
@@ -41,13 +42,14 @@ class Term(NamedTuple):
     users: tuple[int, ...]
 
 
-class Problem(Immutable):
+class Problem(Immutable, Indexable):
     """Maximise E log2 det(I + H Q H^H / noise_variance) over Q ⪰ 0 with tr Q = power.
 
     Give `noise_variance`, or `snr_db` = 10 log10(power / noise_variance), or for coloured noise
     its (n_rx, n_rx) `noise_covariance`, whose mean diagonal is then the `noise_variance`.
     `interferers` add to that noise. With `limits` on Q, `power` is an upper bound too. The leading
-    axes of all but the limits broadcast with the channel's into `batch_shape`.
+    axes of all but the limits broadcast with the channel's into `batch_shape`, and a batch is
+    indexed as an array is.
     """
 
     channel: Channel
@@ -58,6 +60,7 @@ class Problem(Immutable):
     batch_shape: tuple[int, ...]
     terms: tuple[Term, ...] = (Term(1.0, (0,)),)
     """What the objective adds up."""
+    _coordinates: Coordinates | None = None
 
     def __init__(
         self,
@@ -115,6 +118,8 @@ class Problem(Immutable):
         _check_gain(self.channel, decibels, name)
         noise = reference / 10 ** (level / 10) if name == "snr_db" else level
         self._set(batch_shape=shape, snr_db=decibels, noise=Noise(noise, matrix, others))
+        if name == "noise_variance" and level.ndim:
+            self._set(_coordinates={name: level, **self.coordinates})
         if n_users == 1 and self.noise.is_white:
             return
         if anywhere(self.total_gain > 10 ** (GAIN_RANGE_DB[1] / 10)):
@@ -152,6 +157,36 @@ class Problem(Immutable):
         """Whether anything in it is random."""
         laws = (law.gaussian for law in self.laws)
         return not all(law and not np.isfinite(law.k_factor).any() for law in laws)
+
+    @property
+    def coordinates(self) -> Coordinates:
+        """What tells the problems of a batch apart, by name: the SNR, and its channels' own."""
+        if self._coordinates or not self.batch_shape:
+            return self._coordinates or {"snr_db": self.snr_db}
+        found: dict[str, Batched] = {}
+        for law in self.laws:
+            for name, own in law.coordinates.items():
+                if not np.array_equal(found.setdefault(name, own), own):
+                    found[name] = np.nan  # the laws disagree, so it names nothing
+        found = {name: own for name, own in found.items() if own is not np.nan}
+        found |= {"power": self.power} if np.ndim(self.power) else {}
+        return completed(found | {"snr_db": self.snr_db}, self.batch_shape)
+
+    def marked(self, coordinates: Coordinates) -> Self:
+        """The same problem, with these before its own coordinates, or in place of a bare count."""
+        spanned = np.broadcast_shapes(*map(np.shape, coordinates.values()))
+        own = {
+            name: at
+            for name, at in self.coordinates.items()
+            if name not in coordinates
+            and not (
+                name.startswith("batch") and np.broadcast_shapes(np.shape(at), spanned) == spanned
+            )
+        }
+        return self._known_by({**coordinates, **own})
+
+    def _known_by(self, coordinates: Coordinates) -> Self:
+        return self._with(_coordinates=coordinates)
 
     @property
     def user_powers(self) -> Array:
@@ -227,7 +262,10 @@ class Problem(Immutable):
             name: gather(getattr(self, name), 0, shape, index) for name in ("snr_db", "power")
         }
         parts = {"channel": self.channel.take(index, shape), "noise": self.noise.take(index, shape)}
-        return self._with(batch_shape=np.shape(index), **parts, **levels)
+        return self._with(batch_shape=np.shape(index), _coordinates=None, **parts, **levels)
+
+    def _at(self, index: Index) -> Self:
+        return self.take(index)._known_by(picked(self.coordinates, self.batch_shape, index))
 
     def with_channel(self, channel: Channel) -> Self:
         """The same noise and power on a part or a model of this problem's channel."""

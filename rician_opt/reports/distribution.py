@@ -7,12 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 
+from rician_opt.display.names import outage_title
+from rician_opt.display.style import logarithmic, series
 from rician_opt.evidence.draws import RateDraws
 from rician_opt.numerics.batches import Array, gather
 from rician_opt.numerics.streams import substream
 from rician_opt.optimizers.result import Result
 from rician_opt.problems.problem import Problem
-from rician_opt.reports.style import logarithmic, series
 
 # The draws of a curve; those in an outage's tail, if that takes more; and the most entries of H.
 DRAWS, TAIL_DRAWS, ENTRIES = 2**15, 200, 2**22
@@ -42,8 +43,8 @@ def draw_distribution(
             for axes in (whole, tail):
                 (handles[label],) = axes.plot(rates, shares, dash, color=colour, linewidth=1.2)
     handles["equal power"] = whole.plot([], [], "--", color="0.3", linewidth=1.2)[0]
-    if level:
-        handles[f"{100 * level:g} % outage"] = _mark(tail, figures, list(labels))
+    if level and np.isfinite(figures["outage_rate"]).any():
+        handles[outage_title(level)] = _mark(tail, figures, list(labels))
         lowest = min(lowest, level / 2)
     logarithmic(tail, "y")
     held_out = "held-out rate" if figures.get("held_out") else "rate"

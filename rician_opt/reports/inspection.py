@@ -9,10 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from rician_opt.channels import Channel
-from rician_opt.errors import printable
-from rician_opt.numerics.batches import Array
-from rician_opt.numerics.linalg import diagonal
-from rician_opt.reports.style import (
+from rician_opt.display.style import (
     legend_below,
     new_figure,
     save_figure,
@@ -20,6 +17,9 @@ from rician_opt.reports.style import (
     shortened,
     styled,
 )
+from rician_opt.errors import printable
+from rician_opt.numerics.batches import Array
+from rician_opt.numerics.linalg import diagonal
 from rician_opt.screening.labelled import Axis
 from rician_opt.screening.scale import decibels
 

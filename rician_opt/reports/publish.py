@@ -1,14 +1,15 @@
 """A study from its file to its report."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from rician_opt.files.reading import PathLike
 from rician_opt.numerics import validation
+from rician_opt.reports.results import StudyResults, presented
 from rician_opt.studies.runner import complete
 from rician_opt.studies.spec import read_study
-from rician_opt.studies.table import StudyResults, load_study
+from rician_opt.studies.table import StudyData, read_folder, write_csv
 
 
 def run_study(
@@ -32,12 +33,24 @@ def run_study(
         read_study(study), Path(out), jobs, scheduler, retry_failed, progress or (lambda *_: None)
     )
     if report:
-        write_report(out)
-    return results
+        render_report(results)
+    return presented(results)
 
 
-def write_report(folder: PathLike) -> Path:
-    """Build report.html, figures/ and tables/ from the data saved in a study's folder."""
+def write_report(
+    folder: PathLike, *, x: str | None = None, curves: str | Sequence[str] | None = None
+) -> Path:
+    """Build report.html, results.csv, figures/ and tables/ from the runs in a study's folder.
+
+    `x` names the figures' x-axis, and `curves` the axis with a curve for each value, or "none".
+    """
+    write_csv(results := read_folder(Path(folder)))
+    return render_report(results, x, curves)
+
+
+def render_report(
+    results: StudyData, x: str | None = None, curves: str | Sequence[str] | None = None
+) -> Path:
     from rician_opt.reports.page import render  # Matplotlib is slow to import
 
-    return render(load_study(folder))
+    return render(results, x, curves)

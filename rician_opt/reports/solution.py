@@ -10,15 +10,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 from matplotlib.ticker import MaxNLocator
 
-from rician_opt.channels.indices import BatchLabels
+from rician_opt.display import curves, names
+from rician_opt.display.layout import MAX_CURVES, is_tones
+from rician_opt.display.style import new_figure, save_figure, series, styled
+from rician_opt.numerics.indexing import picked
 from rician_opt.optimizers.result import Result
 from rician_opt.problems.problem import Problem
 from rician_opt.reports.beams import draw_beams
 from rician_opt.reports.distribution import draw_distribution
 from rician_opt.reports.link import draw_limits, draw_users
-from rician_opt.reports.style import new_figure, save_figure, series, styled
+from rician_opt.reports.sweep import laid_out, rates_of
 
-MAX_CURVES, MAX_BEAMS = 8, 3
+MAX_BEAMS = 3
 
 
 def plot_solution(
@@ -35,7 +38,7 @@ def plot_solution(
     region, at some flat positions of a batch.
     """
     channel, more = problem.channel, list[Callable[[SubFigure], None]]()
-    labels = {i: _label(problem, result, figures, i) for i in _spread(result)}
+    labels = {i: _label(result, i) for i in _spread(result)}
     if problem.fades:
         more.append(lambda row: draw_distribution(row, problem, result, figures, labels, seed))
     if result.users:
@@ -44,9 +47,7 @@ def plot_solution(
             partial(
                 draw_users,
                 result=result,
-                regions={
-                    i: (_label(problem, result, figures, i), region) for i, region in shown.items()
-                },
+                regions={i: (_label(result, i), region) for i, region in shown.items()},
             )
         )
     if problem.limits:
@@ -66,18 +67,10 @@ def plot_solution(
         powers[np.broadcast_to(channel.entry_power == 0, powers.shape[:-1])] = np.nan
         powers = powers[..., (powers > 0).any(axis=tuple(range(powers.ndim - 1)))]
         if np.ndim(result.objective):
-            along = _along(problem, figures)
-            _batch(
-                left, right, along, powers.reshape(-1, powers.shape[-1]), result.optimizer, figures
-            )
+            _batch(left, right, powers.reshape(-1, powers.shape[-1]), result, figures)
         else:
             equal = np.linalg.eigvalsh(problem.equal_power())[::-1] / problem.power
             _single(left, right, powers, equal, result, figures)
-        left.set(
-            ylabel="Share of the power",
-            ylim=(0, 1.08 * max(np.nanmax(powers), 0 if problem.batch_shape else equal[0])),
-            title="Power per stream",
-        )
         save_figure(figure, path)
 
 
@@ -87,12 +80,9 @@ def _spread(result: Result) -> list[int]:
     return np.unique(live[np.linspace(0, len(live) - 1, MAX_BEAMS).round().astype(int)]).tolist()
 
 
-def _label(problem: Problem, result: Result, figures: Mapping[str, Any], position: int) -> str:
-    at = np.unravel_index(position, problem.batch_shape)
-    words = [f"{figures['snr_db'][at]:g} dB"] if np.ptp(figures["snr_db"]) else []
-    if (labels := BatchLabels(problem.laws)).axes:
-        words.append(f"{labels.title} {labels.of(at)}")
-    return ", ".join(words) or result.optimizer
+def _label(result: Result, position: int) -> str:
+    varying = {name: own for name, own in result.coordinates.items() if np.size(own) > 1}
+    return names.describe(picked(varying, result.batch_shape, position)) or result.optimizer
 
 
 def _single(
@@ -109,7 +99,8 @@ def _single(
         equal, np.arange(n_tx + 1) + 0.5, baseline=None, color="black", linestyle="--"
     )
     left.legend([bars, level], [result.optimizer, "equal power"])
-    left.set(xlabel="Stream", xlim=(0.4, n_tx + 0.6))
+    left.set(xlabel="Stream", ylabel="Share of the power", title="Power per stream")
+    left.set(xlim=(0.4, n_tx + 0.6), ylim=(0, 1.08 * max(powers.max(), equal[0])))
     left.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
     shown = {
@@ -130,51 +121,27 @@ def _single(
     )
 
 
-def _along(problem: Problem, figures: Mapping[str, Any]) -> tuple[str, np.ndarray]:
-    """The title and values of a batch's x-axis."""
-    snr_db, labels = np.ravel(figures["snr_db"]), BatchLabels(problem.laws)
-    if len(np.unique(snr_db)) == len(snr_db) > 1:
-        return "SNR (dB)", snr_db.astype(float)
-    if [len(places) for places in labels.axes.values()] == [len(snr_db)]:
-        return labels.title.capitalize(), np.ravel([*labels.axes.values()])
-    return "Position in the batch", np.arange(len(snr_db))
-
-
 def _batch(
-    left: Axes,
-    right: Axes,
-    along: tuple[str, np.ndarray],
-    powers: np.ndarray,
-    optimizer: str,
-    figures: Mapping[str, Any],
+    left: Axes, right: Axes, powers: np.ndarray, result: Result, figures: Mapping[str, Any]
 ) -> None:
-    title, x = along
-    order = np.argsort(x)
-    sparse: dict[str, Any] = {"markevery": max(len(x) // 12, 1)}
+    """Along the SNR or the subcarriers, or as distributions over a crowd such as users."""
+    every, layout = laid_out(result)
+    layout = layout._replace(curves=layout.curves + layout.panels, panels=[])
+    # The distributions matter more than a crowd's mean, so several SNRs get one each.
+    if layout.crowd and not all(map(is_tones, layout.crowd)):
+        settings = [*layout.curves, *filter(None, [layout.x])]
+        layout = layout._replace(x=None, curves=settings)
+    title, rates = rates_of(result, figures)
+    legend = curves.draw(right, every, layout, rates, title)
+    right.set_title("Rate" if layout.x else "Distribution of the rate")
+    right.legend(legend.values(), legend, loc="best", ncols=1 + (len(legend) > 7))
+
+    where, cases = every.middle(layout.curves)
     streams = np.unique(np.linspace(0, powers.shape[1] - 1, MAX_CURVES).round().astype(int))
-    for number, stream in enumerate(streams):
-        left.plot(
-            x[order],
-            powers[order, stream],
-            label=f"stream {stream + 1}",
-            **series(number),
-            **sparse,
-        )
-    left.legend(ncols=2)
-    curves = {"rate": optimizer, "equal_power_rate": "equal power"}
-    curves |= {"perfect_csit_rate": "perfect CSIT"} if "perfect_csit_rate" in figures else {}
-    if level := figures.get("outage_probability"):
-        curves["outage_rate"] = f"{optimizer}, {100 * level:g} % outage"
-    handles = [
-        right.plot(x[order], np.ravel(figures[name])[order], **series(number), **sparse)[0]
-        for number, name in enumerate(curves)
-    ]
-    right.legend(handles, curves.values())
-    right.set(
-        ylabel="Rate (bit/s/Hz)", title="Held-out rate" if figures.get("held_out") else "Rate"
-    )
-    left.set_xlim(right.get_xlim())
-    for axes in (left, right):
-        if x.dtype.kind == "i":
-            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.set_xlabel(title)
+    shares = {f"stream {k + 1}": powers[:, k] for k in streams}
+    looks, alone = list(map(series, range(len(shares)))), layout._replace(curves=[])
+    legend = curves.draw(left, cases, alone, shares, "Share of the power", looks=looks)
+    left.legend(legend.values(), legend, ncols=1 + (len(legend) > 2))
+    left.set_title(", ".join(filter(None, ("Power per stream", where))))
+    if layout.x:
+        left.set(xlim=right.get_xlim(), ylim=(0, 1.08 * np.nanmax(powers)))

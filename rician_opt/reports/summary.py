@@ -1,20 +1,11 @@
-"""A study's rows, grouped by channel and averaged over repeats."""
+"""A study's rows, grouped, and averaged over repeats."""
 
 import math
 import statistics
 from collections.abc import Iterable
-from typing import Any, NamedTuple, TypeAlias
-
-from rician_opt.studies.table import StudyResults
+from typing import Any, TypeAlias
 
 Row: TypeAlias = dict[str, Any]
-
-
-class Panel(NamedTuple):
-    """The rows of one channel, at every SNR."""
-
-    title: str
-    rows: list[Row]
 
 
 def group(rows: Iterable[Row], *columns: str) -> dict[tuple[Any, ...], list[Row]]:
@@ -22,17 +13,6 @@ def group(rows: Iterable[Row], *columns: str) -> dict[tuple[Any, ...], list[Row]
     for row in rows:
         groups.setdefault(tuple(row[column] for column in columns), []).append(row)
     return groups
-
-
-def panels(results: StudyResults) -> list[Panel]:
-    axes = [axis for axis in results.axes if axis not in ("snr_db", "noise_variance")]
-    return [Panel(describe(rows[0], axes), rows) for rows in group(results.rows, *axes).values()]
-
-
-def describe(row: Row, axes: Iterable[str]) -> str:
-    return ", ".join(
-        f"{a} = {row[a]:g}" if type(row[a]) is float else f"{a} = {row[a]}" for a in axes
-    )
 
 
 def scored(rows: Iterable[Row]) -> list[Row]:

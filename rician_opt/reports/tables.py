@@ -1,118 +1,126 @@
-"""The tables of a study, and their LaTeX."""
+"""The tables of a study. The numbers of a column share their precision."""
 
 import math
-import unicodedata
-from dataclasses import dataclass
+import statistics
+from collections.abc import Sequence
 
-from rician_opt.reports.summary import Row, describe, group, mean_of, median_of, outage_of, scored
-from rician_opt.studies.table import StudyResults
+from rician_opt.display import names
+from rician_opt.display.tables import Table, decimals, fixed, scientific
+from rician_opt.reports.summary import Row, group, mean_of, median_of, outage_of, scored
+from rician_opt.studies.table import StudyData
 
 FINISHED = ("converged", "closed_form")
-_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "±": r"$\pm$",
-    "×": r"$\times$",
-    "−": "$-$",
-    "≤": r"$\le$",
-    "≥": r"$\ge$",
-    "Ī": r"$\bar I$",
-    "\u0303": r"\textasciitilde{}",
-    **{
-        c: f"$\\{unicodedata.name(c).split()[-1].lower().replace('lamda', 'lambda')}$"
-        for c in "αβγδεζηθικλμνξπρστυφχψω"
-    },
+_OBJECTIVES = {
+    "approximant": "Ī",
+    "surrogate": "V",
+    "sample_average": "its sample average",
+    "true": "the true rate",
 }
+# The finest that a rate or a loss is given, in decimal places.
+MOST_PLACES = 5
 
 
-@dataclass(frozen=True)
-class Table:
-    name: str
-    caption: str
-    header: list[str]
-    rows: list[list[str]]
-    alignment: str  # per column: l, r, or p for prose
+def overview(results: StudyData) -> Table:
+    groups = group(results.rows, "optimizer")
+    rated = [scored(own) for own in groups.values()]
+    losses = [[row["loss"] for row in own] for own in rated]
+    means = [statistics.fmean(own) if own else math.nan for own in losses]
+    places = decimals(means, 2, MOST_PLACES)
+    close = [sum(row["seconds_to_accuracy"] is not None for row in own) for own in rated]
+    columns = {
+        "Optimizer": [label for (label,) in groups],
+        "Finished": [
+            _share(sum(r["status"] in FINISHED for r in own), own) for own in groups.values()
+        ],
+        "Mean loss": _column(means, places),
+        "Worst loss": _column([max(own, default=math.nan) for own in losses], places),
+        f"Within {results.accuracy:g} bit": list(map(_share, close, groups.values())),
+        "Median time (ms)": _milliseconds(rated, "seconds"),
+    }
+    caption = "Every case together; losses are against each case's best, in bit/s/Hz."
+    return _table(columns, "lrrrrr", caption)
 
-    def latex(self) -> str:
-        """A tabular that needs no package."""
-        columns = self.alignment.replace("p", r"p{0.35\linewidth}")
-        header, *rows = (
-            " & ".join(map(escape_latex, row)) + r" \\" for row in (self.header, *self.rows)
-        )
-        lines = [f"\\begin{{tabular}}{{{columns}}}", r"\hline", header, r"\hline", *rows, r"\hline"]
-        return "\n".join([*lines, r"\end{tabular}", ""])
+
+def rates(results: StudyData) -> Table:
+    groups = group(scored(results.rows), *results.axes, "optimizer")
+    each = list(groups.values())
+    columns: dict[str, list[str]] = {}
+    for place, axis in enumerate(results.axes):
+        title = names.heading(axis)
+        columns[axis if title in columns else title] = [names.printed(key[place]) for key in groups]
+    columns["Optimizer"] = [key[-1] for key in groups]
+    for name in ("rate", "loss"):
+        columns[name.capitalize()] = _estimates([mean_of(own, name) for own in each])
+    caption = "Means over repeats, in bit/s/Hz ± one standard error, and median times."
+    if results.outage:
+        columns[f"{names.outage_title(results.outage)} rate"] = list(map(_outage, each))
+        caption += " Each outage rate has its 95 % interval."
+    columns["Time (ms)"] = _milliseconds(each, "seconds")
+    columns[f"To {results.accuracy:g} bit (ms)"] = _milliseconds(each, "seconds_to_accuracy")
+    return _table(columns, ("r" * len(results.axes) + "l").ljust(len(columns), "r"), caption)
 
 
-def escape_latex(text: str) -> str:
-    return "".join(_LATEX.get(char, char if char.isprintable() else " ") for char in text)
-
-
-def overview(results: StudyResults) -> Table:
+def verification(results: StudyData) -> Table:
+    rules = {row["optimizer"] for row in results.rows if row["status"] == "closed_form"}
     rows = []
-    for (label,), own in group(results.rows, "optimizer").items():
-        finished = f"{sum(row['status'] in FINISHED for row in own)} of {len(own)}"
-        figures = [""] * 4
-        if rated := scored(own):
-            losses = [row["loss"] for row in rated]
-            close = f"{sum(row['seconds_to_accuracy'] is not None for row in rated)} of {len(own)}"
-            figures = [
-                f"{sum(losses) / len(losses):.2g}",
-                f"{max(losses):.2g}",
-                close,
-                _seconds(rated, "seconds"),
+    for (label, against), own in group(scored(results.rows), "optimizer", "verified_for").items():
+        is_own = own[0]["objective_kind"] == against or against == "true"
+        optimal = _share(sum(row["verified"] for row in own), own)
+        rows.append(
+            [
+                label,
+                _OBJECTIVES[against],
+                # A study of release 0.1.0 checked every optimizer against Ī.
+                "a fixed rule" if label in rules else optimal if is_own else "not its objective",
+                scientific(max(float(row["loss_bound"]) for row in own)),
             ]
-        rows.append([label, finished, *figures])
-    header = [
-        "Optimizer",
-        "Finished",
-        "Mean loss",
-        "Worst loss",
-        f"Within {results.accuracy:g} bit",
-        "Median seconds",
-    ]
+        )
+    caption = (
+        "Every scored covariance is feasible, and is checked afresh against what its optimizer "
+        "maximises: Ī, the large-system approximation of the rate, or the average over its own "
+        "training samples. A fixed rule maximises nothing, so only its distance is given."
+    )
     return Table(
-        "overview",
-        "Every case together; losses are against each case's best, in bit/s/Hz.",
-        header,
-        rows,
-        "lrrrrr",
+        ["Optimizer", "Checked against", "Optimal", "Loses at most (bit)"], rows, "llrr", caption
     )
 
 
-def rates(results: StudyResults) -> Table:
-    columns = (*results.axes, "optimizer")
+def failures(results: StudyData) -> Table:
     rows = [
         [
-            *(f"{value:g}" if type(value) is float else str(value) for value in values),
-            "{:.4f} ± {:.4f}".format(*mean_of(own, "rate")),
-            "{:.2g} ± {:.1g}".format(*mean_of(own, "loss")),
-            *([_outage(own)] if results.outage else []),
-            _seconds(own, "seconds"),
-            _seconds(own, "seconds_to_accuracy"),
+            row["optimizer"],
+            names.describe({name: row[name] for name in (*results.axes, "repeat")}),
+            row["status"],
+            _shortened(row["message"]),
         ]
-        for values, own in group(scored(results.rows), *columns).items()
+        for row in results.rows
+        if row["status"] not in FINISHED
     ]
-    header = [
-        *results.axes,
-        "Optimizer",
-        "Rate",
-        "Loss",
-        *([f"{100 * results.outage:g} % outage rate"] if results.outage else []),
-        "Seconds",
-        f"Seconds to {results.accuracy:g} bit",
-    ]
-    caption = "Means over repeats, in bit/s/Hz ± one standard error, and median times."
-    if results.outage:
-        caption += " Each outage rate has its 95 % interval."
-    alignment = "r" * len(results.axes) + "lrrrr" + "r" * bool(results.outage)
-    return Table("rates", caption, header, rows, alignment)
+    caption = "Runs that failed, were skipped, ran out of time or did not converge."
+    return Table(["Optimizer", "Case", "Status", "Reason"], rows, "lplp", caption)
+
+
+def _table(columns: dict[str, list[str]], alignment: str, caption: str) -> Table:
+    return Table(list(columns), list(zip(*columns.values(), strict=True)), alignment, caption)
+
+
+def _share(count: int, rows: list[Row]) -> str:
+    return f"{count} of {len(rows)}"
+
+
+def _column(values: Sequence[float], places: int) -> list[str]:
+    return ["" if math.isnan(x) else "never" if math.isinf(x) else fixed(x, places) for x in values]
+
+
+def _estimates(pairs: list[tuple[float, float]]) -> list[str]:
+    errors = [error for _, error in pairs if error > 0]
+    places = max(decimals([statistics.median(errors or [0])], 1, MOST_PLACES), 2) if errors else 4
+    return [f"{fixed(value, places)} ± {fixed(error, places)}" for value, error in pairs]
+
+
+def _milliseconds(groups: list[list[Row]], column: str) -> list[str]:
+    times = [1000 * median_of(own, column) if own else math.nan for own in groups]
+    return _column(times, decimals(times, 2, 3))
 
 
 def _outage(rows: list[Row]) -> str:
@@ -121,51 +129,6 @@ def _outage(rows: list[Row]) -> str:
     return f"{shown} ({low:.3f} to {high:.3f})"
 
 
-def verification(results: StudyResults) -> Table:
-    names = {"approximant": "Ī", "true": "the true rate"}
-    rows = [
-        [
-            label,
-            f"{sum(row['status'] == 'converged' for row in own)} of {len(own)}",
-            f"{max(row['gap'] for row in own):.1e}",
-            names[against],
-            f"{sum(row['verified'] for row in own)} of {len(own)}",
-            f"{max(row['loss_bound'] for row in own):.1e}",
-        ]
-        for (label, against), own in group(
-            scored(results.rows), "optimizer", "verified_for"
-        ).items()
-    ]
-    header = [
-        "Optimizer",
-        "Converged",
-        "Largest own gap",
-        "Checked against",
-        "Optimal for it",
-        "Loses at most",
-    ]
-    caption = (
-        "Every scored covariance is feasible. An optimizer that maximises a sample average is "
-        "not meant to be optimal for Ī; its own gap is what certifies it. For measured samples, "
-        "the true rate is that on the training part."
-    )
-    return Table("verification", caption, header, rows, "lrrlrr")
-
-
-def failures(results: StudyResults) -> Table:
-    rows = [
-        [
-            row["optimizer"],
-            describe(row, (*results.axes, "repeat")),
-            row["status"],
-            row["message"][:400],
-        ]
-        for row in results.rows
-        if row["status"] not in FINISHED
-    ]
-    caption = "Runs that failed, were skipped, ran out of time or did not converge."
-    return Table("failures", caption, ["Optimizer", "Case", "Status", "Reason"], rows, "lplp")
-
-
-def _seconds(rows: list[Row], column: str) -> str:
-    return "never" if math.isinf(median := median_of(rows, column)) else f"{median:.3g}"
+def _shortened(message: str) -> str:
+    """Its end has the file and line."""
+    return message if len(message) <= 400 else f"{message[:280]} … {message[-110:]}"

@@ -8,7 +8,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from rician_opt.errors import InputError
+from rician_opt.errors import InputError, crash_report, in_users_code
 
 
 def import_named(what: str, target: str, search: Sequence[Path] = ()) -> Any:
@@ -17,7 +17,8 @@ def import_named(what: str, target: str, search: Sequence[Path] = ()) -> Any:
     try:
         return operator.attrgetter(attribute)(_import(module, search))
     except Exception as error:  # a user's module can raise anything as it is imported
-        raise InputError(f"{what} cannot be loaded: {type(error).__name__}: {error}") from error
+        cause = crash_report(error) if in_users_code(error) else f"{type(error).__name__}: {error}"
+        raise InputError(f"{what} cannot be loaded: {cause}") from error
 
 
 def _import(module: str, search: Sequence[Path]) -> ModuleType:

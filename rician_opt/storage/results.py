@@ -1,5 +1,6 @@
 """A result as the variables of a file, and back."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ from rician_opt.files.reading import PathLike, about, read
 from rician_opt.files.variables import DEFAULT_MAX_GIB, Variables
 from rician_opt.files.writing import restored, saved_kind
 from rician_opt.numerics.batches import frozen, read_only
+from rician_opt.numerics.indexing import Coordinates, compact, completed
 from rician_opt.objectives.base import ObjectiveKind
-from rician_opt.optimizers.result import Caution, Deferred, History, Result, Status, Users
+from rician_opt.optimizers.history import History
+from rician_opt.optimizers.result import Caution, Deferred, Result, Status, Users
 
 _BETWEEN = "; "
 _FIGURES = ("objective", "gap", "rounding_floor", "delta", "delta_tilde")
@@ -27,6 +30,15 @@ def load_result(path: PathLike, *, max_gib: float = DEFAULT_MAX_GIB) -> Result:
             return _result(restored(variables))
         except (KeyError, ValueError, TypeError) as error:
             raise InputError(f"the saved result is incomplete or damaged: {error}") from error
+
+
+def is_sampled_optimum(path: PathLike, names: Mapping[str, str], max_gib: float) -> bool:
+    """Whether the covariance that `names` picks from this file maximises a sample average."""
+    variables = read(path, max_gib).variables
+    if saved_kind(variables) != "result":
+        return False
+    kind = restored(variables).get("objective_kind")
+    return kind == ObjectiveKind.SAMPLE_AVERAGE or names.get("covariance") == "capacity_covariance"
 
 
 def result_variables(result: Result) -> Variables:
@@ -59,9 +71,29 @@ def result_variables(result: Result) -> Variables:
         variables["may_lose"] = np.asarray(
             result.may_lose, np.uint8
         )  # JSON's true reads as no number
+    if result.batch_shape or len(result.coordinates) > 1:
+        variables["coordinates"] = _BETWEEN.join(result.coordinates)
+    variables |= coordinate_variables(result)
     if result.capacity_covariance is not None:
         variables |= {name: getattr(result, name) for name in _CAPACITY}
     return variables
+
+
+def coordinate_variables(result: Result) -> Variables:
+    """Each in the batch's whole shape, and under a name that MATLAB allows."""
+    return {
+        name.replace(".", "_"): np.broadcast_to(own, result.batch_shape)[()]
+        for name, own in result.coordinates.items()
+    }
+
+
+def _coordinates(variables: Variables, shape: tuple[int, ...]) -> Coordinates:
+    """Release 0.1.0 wrote the SNR at most."""
+    found = {}
+    for name in filter(None, str(variables.get("coordinates", "snr_db")).split(_BETWEEN)):
+        if (own := variables.get(name.replace(".", "_"))) is not None:
+            found[name] = compact(np.reshape(float(own) if isinstance(own, str) else own, shape))
+    return completed(found, shape)
 
 
 def _result(variables: Variables) -> Result:
@@ -85,6 +117,7 @@ def _result(variables: Variables) -> Result:
         **_limits(variables, shape),
         users=_users(variables, shape, covariance.shape[-1]),
         caution=_caution(variables, shape),
+        coordinates=_coordinates(variables, shape),
         **_capacity(variables, covariance.shape),
         # JSON writes a NaN as null, which reads as an absent variable.
         **{name: batched(variables.get(name, np.nan), float) for name in _FIGURES},

@@ -3,13 +3,16 @@
 import dataclasses
 import inspect
 from collections.abc import Mapping, Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 from rician_opt.errors import InputError
 from rician_opt.optimizers.base import Optimizer
-from rician_opt.optimizers.registry import make_optimizer, optimizer_class
+from rician_opt.optimizers.registry import find_optimizer, make_optimizer, settings_of, title_of
+from rician_opt.optimizers.rule import Rule
 from rician_opt.studies import fingerprint, grid, shipping
+from rician_opt.studies.structure import structure
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,10 +22,11 @@ class Entrant:
     packed: bytes
     seeded: bool  # whether the study picks its seed
     fingerprint: str
+    sources: dict[str, str]  # the digest of each module that it needs
 
 
 def load_entrants(entries: Any, folders: Sequence[Path]) -> list[Entrant]:
-    """From names, "module:Class", instances, or tables with a name, a label and settings."""
+    """From names, "module:name", functions, instances, or tables of settings with a name."""
     if not isinstance(entries, list | tuple) or not entries:
         raise InputError('optimizers must be a list, as in ["newton", "isotropic"]')
     entrants = []
@@ -59,37 +63,37 @@ def _entrant(
     if given and settings:
         raise InputError("an optimizer that is already built takes a label, but no settings")
     with shipping.fresh_import(name, folders) as search:
-        optimizer = name if given else make_optimizer(optimizer_class(name, *search), **settings)
-        cls = type(optimizer)
-        sources = shipping.source_files(
-            base.__module__ for base in cls.__mro__[: cls.__mro__.index(Optimizer)]
-        )
-        packed = shipping.pack(optimizer, cls.__name__, sources)
-    fields = {field.name for field in dataclasses.fields(cls)}
-    seeded = (
-        "seed" in fields and "seed" not in settings and (not given or vars(optimizer)["seed"] == 0)
-    )
-    # A class that no file defines in full is known only by its pickle.
-    in_files = sources and "<locals>" not in cls.__qualname__
-    code = {n: fingerprint.file_digest(path) for n, path in sources.items()} if in_files else packed
-    state = {key: _state(value) for key, value in vars(optimizer).items()}
-    identity = fingerprint.digest(cls.__qualname__, code, _bytecode(cls), state, seeded)
+        maker = type(name) if given else find_optimizer(name, *search)
+        optimizer = name if given else make_optimizer(maker, **settings)
+        sources = shipping.source_files(_modules(optimizer))
+        packed = shipping.pack(optimizer, title_of(maker), sources)
+        has_seed = "seed" in settings_of(maker) and "seed" in vars(optimizer)
+        seeded = has_seed and "seed" not in settings and (not given or vars(optimizer)["seed"] == 0)
+        code = structure([type(optimizer), vars(optimizer)]), _bytecode(optimizer)
+    identity = fingerprint.digest(code, digests := _digests(sources), seeded)
 
     shown = ", ".join(f"{key}={value}" for key, value in (axes if label else settings).items())
-    title = label or (name if isinstance(name, str) else cls.name or cls.__name__)
-    return Entrant(f"{title} ({shown})" if shown else title, axes, packed, seeded, identity)
+    title = label or (name if isinstance(name, str) else optimizer.name or title_of(maker))
+    return Entrant(
+        f"{title} ({shown})" if shown else title, axes, packed, seeded, identity, digests
+    )
 
 
-def _state(value: Any) -> Any:
-    import cloudpickle
+def _modules(optimizer: Optimizer) -> list[str]:
+    """Those that define it. A script's or a notebook's code counts by its structure instead."""
+    if isinstance(optimizer, Rule):
+        owners = [getattr(optimizer.function, "func", optimizer.function)]
+    else:
+        owners = list(takewhile(lambda base: base is not Optimizer, type(optimizer).__mro__))
+    names = (getattr(owner, "__module__", None) or "__main__" for owner in owners)
+    return [name for name in names if name != "__main__"]
 
-    return value if isinstance(value, int | float | str | None) else cloudpickle.dumps(value)
+
+def _digests(sources: Mapping[str, Path]) -> dict[str, str]:
+    return {module: fingerprint.source_digest(path) for module, path in sources.items()}
 
 
-def _bytecode(cls: type) -> list[Any]:
-    """The methods as loaded, which in a long-lived process can differ from the file."""
-    codes = (method.__code__ for method in vars(cls).values() if inspect.isfunction(method))
-    return [
-        (c.co_code, c.co_names, [k for k in c.co_consts if isinstance(k, int | float)])
-        for c in codes
-    ]
+def _bytecode(optimizer: Optimizer) -> Any:
+    """Its functions as loaded, which in a long-lived process can differ from their file."""
+    members = (*vars(type(optimizer)).values(), *vars(optimizer).values())
+    return structure([own.__code__ for own in members if inspect.isfunction(own)])

@@ -23,6 +23,11 @@ def file_digest(path: Path) -> str:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
+def source_digest(path: Path) -> str:
+    """The same for a checkout with Windows' line ends."""
+    return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
+
+
 @cache
 def library_digest() -> str:
     """The library's own code, C++ included, less the parts that only present results."""
@@ -30,9 +35,9 @@ def library_digest() -> str:
     files = (
         p
         for p in sorted(root.rglob("*.py"))
-        if p.parent.name not in ("cli", "reports", "benchmarks")
+        if p.parent.name not in ("cli", "display", "reports", "benchmarks")
     )
-    return digest([file_digest(path) for path in (*files, *source_files())])
+    return digest([source_digest(path) for path in (*files, *source_files())])
 
 
 def module_file(root: Path, name: str) -> Path | None:

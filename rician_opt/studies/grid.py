@@ -11,8 +11,11 @@ import numpy as np
 from rician_opt.errors import InputError, unknown
 from rician_opt.files.decoding import parse_number
 from rician_opt.inputs.link import listed
+from rician_opt.inputs.ranges import is_list, parse_values
+from rician_opt.inputs.swept_keys import LEVELS, SINGLE_NUMBERS
 
 MAX_POINTS = 200_000
+_NUMBERS = (*SINGLE_NUMBERS, *LEVELS, "antenna_power", "seed", "holdout")
 # Settings whose single value is itself a list, this deep.
 _DEPTH = {
     "angles": 1,
@@ -50,6 +53,16 @@ def _lists_files(value: Any) -> bool:
     return isinstance(value, list | tuple) and any(
         isinstance(item, str | Path) and parse_number(str(item)) is None for item in value
     )
+
+
+def with_ranges(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """With text such as "-10:5:30" spelled out as a list, for the keys that are numbers."""
+    return {
+        name: parse_values(name, value)
+        if name.rpartition(".")[2] in _NUMBERS and type(value) is str and is_list(value)
+        else value
+        for name, value in settings.items()
+    }
 
 
 def flattened(settings: Mapping[str, Any], lists: Sequence[str]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from time import monotonic
 
 from rician_opt.studies import backends, store
 from rician_opt.studies.spec import Study
-from rician_opt.studies.table import StudyResults, load_study, write_csv
+from rician_opt.studies.table import StudyData, read_folder, write_csv
 
 REFRESH_SECONDS = 1.0
 
@@ -18,9 +18,9 @@ def complete(
     scheduler: str | None,
     retry_failed: bool,
     progress: Callable[[int, int], None],
-) -> StudyResults:
+) -> StudyData:
     store.save_manifest(folder, study)
-    results = _refresh(folder)
+    results = _refresh(folder, final=False)
     finished = {
         row["run"]
         for row in results.rows
@@ -31,12 +31,13 @@ def complete(
     done = len(runs) - len(waiting)
     progress(done, len(runs))
     if not waiting:
+        write_csv(results)
         return results
 
     outcomes = (
         backends.run_on_dask(waiting, scheduler)
         if scheduler
-        else backends.run_locally(waiting, jobs)
+        else backends.run_locally(waiting, min(jobs, len(waiting)))
     )
     due = 0.0
     try:
@@ -44,7 +45,7 @@ def complete(
             store.save_outcome(folder, run.key, outcome)
             progress(done := done + 1, len(runs))
             if (now := monotonic()) > due:
-                _refresh(folder)
+                _refresh(folder, final=False)
                 # Rebuilding the table takes longer as it grows; keep it to a small share.
                 due = now + max(REFRESH_SECONDS, 50 * (monotonic() - now))
     finally:  # after an interruption too, the table shows every run that was kept
@@ -53,7 +54,7 @@ def complete(
     return results
 
 
-def _refresh(folder: Path) -> StudyResults:
-    results = load_study(folder)
-    write_csv(results)
+def _refresh(folder: Path, final: bool = True) -> StudyData:
+    results = read_folder(folder)
+    write_csv(results, final)
     return results

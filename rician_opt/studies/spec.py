@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from rician_opt.display.layout import chosen_axes
 from rician_opt.errors import InputError, note, unknown
 from rician_opt.evidence.outage import checked_probability
-from rician_opt.files.documents import parse_toml
+from rician_opt.files.documents import check_depth, parse_toml
 from rician_opt.files.reading import PathLike, about, read_text
 from rician_opt.files.writing import check_version
 from rician_opt.inputs import entries
@@ -21,7 +22,9 @@ from rician_opt.inputs.settings import PROBLEM_SETTINGS
 from rician_opt.numerics import validation
 from rician_opt.problems.problem import Problem
 from rician_opt.studies import grid
+from rician_opt.studies.about import about_study
 from rician_opt.studies.cases import CHANNEL_KEYS, Built, Case, build_channel, identify
+from rician_opt.studies.columns import setting_columns
 from rician_opt.studies.entrants import Entrant, load_entrants
 from rician_opt.studies.fingerprint import digest, library_digest
 
@@ -37,6 +40,8 @@ KEYS = (
     "outage",
     "timeout",
     "accuracy",
+    "x",
+    "curves",
     "format_version",
 )
 
@@ -51,6 +56,7 @@ class Run:
     timeout: float
     folders: tuple[str, ...]  # where a user's optimizer may import from
     outage: float | None  # the probability at which to give the outage rate
+    library: str  # the digest of the code that is to run it
 
     @property
     def key(self) -> str:
@@ -61,7 +67,7 @@ class Run:
             self.timeout,
             self.outage,
         )
-        return digest(*parts, library_digest())
+        return digest(*parts, self.library)
 
 
 @dataclass(frozen=True)
@@ -70,31 +76,41 @@ class Study:
     accuracy: float
     outage: float | None
     runs: list[Run]
+    about: dict[str, Any]  # for the report
 
 
-def read_study(source: PathLike | Mapping[str, Any]) -> Study:
+def read_study(
+    source: PathLike | Mapping[str, Any], x: str | None = None, curves: str | None = None
+) -> Study:
+    """`x` and `curves` override those keys."""
+    chosen = {key: value for key, value in (("x", x), ("curves", curves)) if value}
     if isinstance(source, Mapping):
-        return _study(source, Path.cwd(), "Study")
+        check_depth(source)
+        return _study({**source, **chosen}, Path.cwd(), "Study")
     path = Path(source)
     with about(path):
-        return _study(parse_toml(read_text(path)), path.resolve().parent, path.stem)
+        return _study(parse_toml(read_text(path)) | chosen, path.resolve().parent, path.stem)
 
 
 def _study(document: Mapping[str, Any], folder: Path, title: str) -> Study:
     channel = document.get("channel", {})
     _check_keys(document, channel)
     check_version(document.get("format_version", 1))
-    samples = validation.count("samples", document["samples"]) if "samples" in document else None
+    samples = validation.samples("samples", document["samples"]) if "samples" in document else None
     timeout = validation.number("timeout", document.get("timeout", 600), positive=True)
     accuracy = validation.number("accuracy", document.get("accuracy", 0.01), positive=True)
     if (outage := document.get("outage")) is not None:
         outage = float(checked_probability("outage", validation.number("outage", outage)))
-    cases = _cases(document, channel, folder)
+    cases, facts = _cases(document, channel, folder)
     folders = (folder, Path.cwd())
     entrants = load_entrants(document["optimizers"], folders)
-    shared = (samples, timeout, tuple(map(str, folders)), outage)
+    shared = (samples, timeout, tuple(map(str, folders)), outage, library_digest())
     runs = [Run(case, entrant, *shared) for case in cases for entrant in entrants]
-    return Study(str(document.get("title", title)), accuracy, outage, runs)
+    settings = (name for entrant in entrants for name in entrant.axes)
+    columns = setting_columns(settings, list(cases[0].axes))
+    known = (*cases[0].axes, *columns.values(), "optimizer", "repeat")
+    facts["x"], facts["curves"] = chosen_axes(document.get("x"), document.get("curves"), known)
+    return Study(str(document.get("title", title)), accuracy, outage, runs, facts)
 
 
 def _check_keys(document: Mapping[str, Any], channel: Any) -> None:
@@ -112,15 +128,18 @@ def _check_keys(document: Mapping[str, Any], channel: Any) -> None:
             raise InputError(f"{key} is missing or empty")
 
 
-def _cases(document: Mapping[str, Any], channel: Mapping[str, Any], folder: Path) -> list[Case]:
+def _cases(
+    document: Mapping[str, Any], channel: Mapping[str, Any], folder: Path
+) -> tuple[list[Case], dict[str, Any]]:
+    """And what they are about."""
     around = {key: document[key] for key in _GRID_KEYS if key in document}
-    settings = {**channel, **grid.flattened(around, entries.LISTS)}
+    settings = grid.with_ranges({**channel, **grid.flattened(around, entries.LISTS)})
     repeats = validation.count("repeats", document.get("repeats", 1))
     points = grid.expand(settings, _groups(document.get("together", [])))
     if len(points) * repeats > grid.MAX_POINTS:
         raise InputError(f"{repeats:,} repeats make more than {grid.MAX_POINTS:,} cases")
     axes = [name for name in grid.axes_of(settings) if name != "snr_db"]
-    builder, cases = _Builder(folder), []
+    builder, cases, problems = _Builder(folder), [], []
     for point in points:
         seed = validation.count("seed", point.get("seed", 0), least=0)
         link = builder.link(grid.nested(point), {key: point[key] for key in channel}, seed)
@@ -131,6 +150,7 @@ def _cases(document: Mapping[str, Any], channel: Mapping[str, Any], folder: Path
         if problem.batch_shape:
             raise InputError("a case is one problem, but a file of matrices holds several")
         _question_antenna_axes(settings, axes, problem)
+        problems.append(problem)
         packed, identity = link.with_laws(attrgetter("packed")), identify(link)
         values = {axis: _shown(point[axis]) for axis in axes} | {
             "snr_db": grid.canonical(problem.snr_db)
@@ -145,7 +165,7 @@ def _cases(document: Mapping[str, Any], channel: Mapping[str, Any], folder: Path
             )
             for repeat in range(repeats)
         ]
-    return cases
+    return cases, about_study(settings, [*axes, "snr_db"], problems)
 
 
 class _Builder:

@@ -12,7 +12,8 @@ from rician_opt.files.documents import parse_json, to_json
 from rician_opt.files.reading import about, read, read_text
 from rician_opt.files.writing import FORMAT_VERSION, restored, saved_kind, write, write_text
 from rician_opt.numerics.batches import Array
-from rician_opt.optimizers.result import History, Result
+from rician_opt.optimizers.history import History
+from rician_opt.optimizers.result import Result
 from rician_opt.storage.results import result_variables
 from rician_opt.studies.spec import Study
 
@@ -97,6 +98,7 @@ def save_manifest(folder: Path, study: Study) -> None:
     ]
     head = {"format": "rician-opt study", "format_version": FORMAT_VERSION}
     document = head | {"title": study.title, "accuracy": study.accuracy, "runs": runs}
+    document |= {"about": study.about}
     document |= {"outage": study.outage} if study.outage else {}
     write_text(folder / MANIFEST, json.dumps(to_json(document), indent=1, default=str))
 

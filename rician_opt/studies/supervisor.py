@@ -3,14 +3,19 @@
 import json
 import os
 import pickle
+import re
+import socket
 import subprocess
 import sys
+import tempfile
 import threading
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
+from rician_opt.errors import InputError, is_users_file
 from rician_opt.studies import worker
 from rician_opt.studies.spec import Run
 from rician_opt.studies.store import Outcome
@@ -26,7 +31,7 @@ _THREAD_SETTINGS = (
 )
 _START = (
     "import json, sys; sys.path[:] = json.loads(sys.argv[1]); "
-    "from rician_opt.studies.worker import serve; serve()"
+    "from rician_opt.studies.worker import serve; serve(sys.argv[2])"
 )
 
 
@@ -37,8 +42,11 @@ class _RunEndedError(Exception):
 
 class _Worker:
     def __init__(self) -> None:
+        handle, self.last_words = tempfile.mkstemp(prefix="rician-opt-")
+        os.close(handle)
+        search_path = json.dumps([str(path) for path in sys.path])
         self.process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _START, json.dumps([str(path) for path in sys.path])],
+            [sys.executable, "-P", "-c", _START, search_path, self.last_words],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | dict.fromkeys(_THREAD_SETTINGS, "1"),
@@ -64,22 +72,43 @@ class _Worker:
             self.process.stdin.flush()
             status, value = pickle.load(self.process.stdout)
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+            where = self._where()
             self.close()
             if expired.is_set():
                 raise _RunEndedError(
                     "time_limit", f"Killed after the timeout of {timeout:g} s."
                 ) from None
-            reason = f"The worker process died, with exit code {self.process.returncode}."
+            reason = f"The worker process died, with exit code {self.process.returncode}{where}."
             raise _RunEndedError("failed", reason, crashed=True) from None
         finally:
             alarm.cancel()
+        if status == "refused":
+            raise InputError(
+                f"the worker on {socket.gethostname()} has other code for {value} than this study "
+                "was read with, so its rows would be wrong. Install the same on every worker, or "
+                "if it has just been changed, start Python and the workers again"
+            )
         if status != "done":
             raise _RunEndedError(status, value)
         return value
 
-    def close(self) -> None:
+    def _where(self) -> str:
+        """The line at which the interpreter crashed: a user's own, if any led there."""
+        with suppress(OSError):
+            text = Path(self.last_words).read_text(errors="replace")
+            frames = re.findall(r'File "(.*)", line (\d+) in (.*)', text)
+            for file, line, name in [own for own in frames if is_users_file(own[0])] or frames:
+                return f" ({Path(file).name}, line {line}, in {name})"
+        return ""
+
+    def kill(self) -> None:
         self.process.kill()
         self.process.wait()
+        with suppress(OSError):
+            Path(self.last_words).unlink()
+
+    def close(self) -> None:
+        self.kill()
         for pipe in (self.process.stdin, self.process.stdout):
             with suppress(OSError):
                 pipe.close()  # type: ignore[union-attr]
@@ -109,7 +138,7 @@ def release(study: str) -> None:
     _released.add(study)
     idle = _idle.pop(study, [])
     for each in _started.pop(study, []):
-        each.close() if each in idle else each.process.kill()
+        each.close() if each in idle else each.kill()
 
 
 def _attempt(run: Run, study: str) -> Outcome:

@@ -1,51 +1,26 @@
 """A study's results as flat rows, rebuilt from its folder alone."""
 
-import csv
-import io
 import math
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from rician_opt.files.reading import PathLike
+from rician_opt.display.records import csv_text
+from rician_opt.errors import InputError, note
 from rician_opt.files.writing import FORMAT_VERSION, write_text
 from rician_opt.numerics.batches import Array
 from rician_opt.objectives.ergodic import Estimate
+from rician_opt.studies.columns import FIGURES, OUTAGE, setting_columns
 from rician_opt.studies.store import Outcome, load_manifest, load_outcome
 
-FIGURES = (
-    "status",
-    "rate",
-    "rate_stderr",
-    "seconds",
-    "best",
-    "loss",
-    "loss_stderr",
-    "seconds_to_accuracy",
-    "iterations",
-    "objective",
-    "objective_kind",
-    "gap",
-    "n_streams",
-    "verified",
-    "verified_for",
-    "loss_bound",
-    "rate_samples",
-    "message",
-    "run",
-    "format_version",
-)
-# They follow the others, in a study that asks for them.
-OUTAGE = ("outage_rate", "outage_low", "outage_high", "outage_enough")
+SPARE_CSV = "results-new.csv"
 
 
-@dataclass(frozen=True, eq=False)
-class StudyResults:
-    """`rows` are those of results.csv, with None for an empty cell. `axes` names the case's.
-
-    `outage` is the probability of the rows' outage rates, if the study gave one.
-    """
+@dataclass(frozen=True, eq=False, repr=False)
+class StudyData:
+    """What a folder holds. `StudyResults` presents it."""
 
     folder: Path
     title: str
@@ -56,6 +31,8 @@ class StudyResults:
     environments: list[dict[str, Any]] = field(repr=False)
     _arrays: dict[str, dict[str, Array]] = field(repr=False)
     outage: float | None = None
+    settings: tuple[str, ...] = field(default=(), repr=False)  # the optimizers' axes
+    about: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def covariance(self, row: dict[str, Any]) -> Array | None:
         """The Q of one row, if its run gave one."""
@@ -66,25 +43,18 @@ class StudyResults:
         return self._arrays[row["run"]]
 
 
-def load_study(folder: PathLike) -> StudyResults:
-    """The finished runs of the study that was last started in `folder`."""
-    folder = Path(folder)
+def read_folder(folder: Path) -> StudyData:
     manifest = load_manifest(folder)
     planned = manifest["runs"]
     axes, outage = tuple(planned[0]["axes"]), manifest.get("outage")
     figures = FIGURES + OUTAGE * bool(outage)
-    # An optimizer's setting may share its name with a column, as `seed` and `samples` can.
-    settings = {
-        name: f"optimizer_{name}" if name in (*axes, *figures, "optimizer", "repeat") else name
-        for run in planned
-        for name in run["settings"]
-    }
+    settings = setting_columns((name for run in planned for name in run["settings"]), axes)
     rows, arrays, environments, cases = [], {}, [], defaultdict(list)
     for run in planned:
         if (outcome := load_outcome(folder, run["run"])) is None:
             continue
         row = {"optimizer": run["optimizer"], "repeat": run["repeat"], **run["axes"]}
-        row |= {column: run["settings"].get(name) for name, column in settings.items()}
+        row |= {column: _hashable(run["settings"].get(name)) for name, column in settings.items()}
         row |= {name: outcome.facts.get(name) for name in figures}
         if row.get("outage_high") == "inf":  # as JSON holds it
             row["outage_high"] = math.inf
@@ -97,7 +67,7 @@ def load_study(folder: PathLike) -> StudyResults:
     for rivals in cases.values():
         _compare(rivals, manifest["accuracy"])
     pending = len(planned) - len(rows)
-    return StudyResults(
+    return StudyData(
         folder,
         manifest["title"],
         manifest["accuracy"],
@@ -107,7 +77,13 @@ def load_study(folder: PathLike) -> StudyResults:
         environments,
         arrays,
         outage,
+        tuple(settings.values()),
+        manifest.get("about", {}),
     )
+
+
+def _hashable(value: Any) -> Any:
+    return str(value) if isinstance(value, list | dict) else value
 
 
 def _compare(rivals: list[tuple[dict[str, Any], Outcome]], accuracy: float) -> None:
@@ -126,18 +102,22 @@ def _compare(rivals: list[tuple[dict[str, Any], Outcome]], accuracy: float) -> N
             row["seconds_to_accuracy"] = float(seconds)
 
 
-def write_csv(results: StudyResults) -> None:
-    columns = (
-        list(results.rows[0]) if results.rows else ["optimizer", "repeat", *results.axes, *FIGURES]
-    )
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(columns)
-    writer.writerows([_cell(row[column]) for column in columns] for row in results.rows)
-    write_text(results.folder / "results.csv", text.getvalue())
+def columns_of(results: StudyData) -> dict[str, list[Any]]:
+    names = results.rows[0] if results.rows else ["optimizer", "repeat", *results.axes, *FIGURES]
+    return {name: [row[name] for row in results.rows] for name in names}
 
 
-def _cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if risky else value
+def write_csv(results: StudyData, final: bool = True) -> None:
+    """A spreadsheet may hold the file. Each run is saved on its own, so nothing is lost by that."""
+    text, folder = csv_text(columns_of(results)), results.folder
+    try:
+        write_text(folder / "results.csv", text)
+        with suppress(OSError):
+            (folder / SPARE_CSV).unlink(missing_ok=True)
+    except InputError as error:
+        if final:
+            write_text(folder / SPARE_CSV, text)
+            note(
+                f"{error}, as when a spreadsheet has it open. The new table is {SPARE_CSV}; "
+                f"close the old one and run rician-opt report {folder} to replace it"
+            )

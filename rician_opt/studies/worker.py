@@ -1,6 +1,7 @@
 """What runs inside a worker process: an optimizer on the clock, then the evaluator off it."""
 
 import dataclasses
+import faulthandler
 import os
 import pickle
 import queue
@@ -8,19 +9,24 @@ import random
 import sys
 import threading
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rician_opt.errors import UnsupportedProblemError
+from rician_opt.errors import UnsupportedProblemError, crash_report
 from rician_opt.evidence.outage import outage_rate
-from rician_opt.evidence.verification import verify
+from rician_opt.evidence.replication import headroom
+from rician_opt.evidence.verification import TOLERANCES, verify
 from rician_opt.numerics.batches import Array
+from rician_opt.objectives.base import ObjectiveKind
 from rician_opt.objectives.ergodic import replicate_rates
 from rician_opt.optimizers.base import Optimizer
+from rician_opt.optimizers.history import History
 from rician_opt.optimizers.registry import solve
-from rician_opt.optimizers.result import History, Result
+from rician_opt.optimizers.result import Result
 from rician_opt.runtime.environment import environment
+from rician_opt.studies.fingerprint import library_digest, source_digest
 from rician_opt.studies.spec import Run
 
 # Runs shorter than this are timed several times, since once is mostly noise.
@@ -30,14 +36,25 @@ MAX_TRACED_TX, MAX_TRACED_ITERATES = 64, 24
 _warm: set[tuple[Any, ...]] = set()
 
 
+class OtherCodeError(Exception):
+    """This process has other code, under the name that it carries, than the study was read with."""
+
+
 def prepare(run: Run) -> None:
     """Imports, which are no part of any optimizer's time."""
     sys.path += [folder for folder in run.folders if folder not in sys.path]
     import scipy.sparse.linalg
     import scipy.stats.qmc  # noqa: F401
 
+    if library_digest() != run.library:
+        raise OtherCodeError("rician-opt")
     if pickle.loads(run.entrant.packed).name == "cvxpy":
         import cvxpy  # noqa: F401
+    # What travelled with the run is no module here. What was imported must be as the client's.
+    for module, expected in run.entrant.sources.items():
+        file = getattr(sys.modules.get(module), "__file__", None)
+        if file and source_digest(Path(file)) != expected:
+            raise OtherCodeError(module)
 
 
 def warm_up(run: Run) -> None:
@@ -66,7 +83,6 @@ def score(run: Run, result: Result, times: Array) -> dict[str, Any]:
     """The one evaluator. Its seed is the case's, so every optimizer meets the same samples."""
     case, seed = run.case, run.case.seed("scoring")
     replicates, used = replicate_rates(case.judged, result.covariance, run.samples, seed, threads=1)
-    checked = verify(case.problem, result.covariance, cross_check=False, simulate=False)
 
     trace = np.array([[result.seconds, replicates.mean()]])
     if (iterates := result.history.covariances) is not None and len(iterates) > 1:
@@ -79,18 +95,27 @@ def score(run: Run, result: Result, times: Array) -> dict[str, Any]:
         ].mean(axis=-1)
         earlier = np.column_stack([times[picks], rates - rates[-1] + replicates.mean()])[:-1]
         trace = np.vstack([earlier, trace])
-    facts = {
-        "rate_samples": used,
-        "verified": checked.passed,
-        "verified_for": checked.objective,
-        "loss_bound": checked.loss_bound,
-        "environment": environment(),
-    }
+    facts = {"rate_samples": used, **_verdict(run, result), "environment": environment()}
     if run.outage:
         found = outage_rate(case.judged, result.covariance, run.outage, seed, threads=1)
         facts |= {f"outage_{name}": getattr(found, name) for name in ("low", "high", "enough")}
         facts["outage_rate"] = found.value
     return {"facts": facts, "replicates": replicates, "trace": trace}
+
+
+def _verdict(run: Run, result: Result) -> dict[str, Any]:
+    """Against what the optimizer maximises, which is built afresh. Q is known to be feasible."""
+    problem, q = run.case.problem, result.covariance
+    if result.objective_kind == ObjectiveKind.APPROXIMANT or problem.whitened.measured:
+        found = verify(problem, q, cross_check=False, simulate=False)
+        passed, against, bound = found.passed, found.objective, found.loss_bound
+    else:
+        objective = _optimizer(run).objective(problem)
+        at, against = objective.evaluate(q), objective.kind.value
+        allowed = TOLERANCES["approximant"] * min(float(at.value), 1) + float(at.rounding_floor)
+        bound = headroom(objective, at, allowed) if against == "sample_average" else float(at.gap)
+        passed = bound <= allowed
+    return {"verified": passed, "verified_for": against, "loss_bound": bound}
 
 
 def _optimizer(run: Run, **limits: float) -> Optimizer:
@@ -105,8 +130,12 @@ def _optimizer(run: Run, **limits: float) -> Optimizer:
     return optimizer
 
 
-def serve() -> None:
-    """Answer pickled calls on standard input, and end at once when the supervisor is gone."""
+def serve(last_words: str) -> None:
+    """Answer pickled calls on standard input, and end at once when the supervisor is gone.
+
+    If the interpreter itself crashes, it writes where that was to the file `last_words`.
+    """
+    faulthandler.enable(os.open(last_words, os.O_WRONLY), all_threads=False)
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     # A user's optimizer may print, or ask for input.
     os.dup2(2, 1)
@@ -129,7 +158,9 @@ def serve() -> None:
             reply = "done", function(*arguments)
         except UnsupportedProblemError as error:
             reply = "skipped", str(error)
+        except OtherCodeError as error:
+            reply = "refused", str(error)
         except BaseException as error:  # even an optimizer's sys.exit is only a failed row
-            reply = "failed", f"{type(error).__name__}: {error}"
+            reply = "failed", crash_report(error)
         replies.write(pickle.dumps(reply))
         replies.flush()

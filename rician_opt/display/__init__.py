@@ -1,0 +1,1 @@
+"""How numbers are shown: names, tables and curves. It knows nothing of channels."""

@@ -1,0 +1,34 @@
+"""The columns of results.csv."""
+
+from collections.abc import Iterable, Sequence
+
+FIGURES = (
+    "status",
+    "rate",
+    "rate_stderr",
+    "seconds",
+    "best",
+    "loss",
+    "loss_stderr",
+    "seconds_to_accuracy",
+    "iterations",
+    "objective",
+    "objective_kind",
+    "gap",
+    "n_streams",
+    "verified",
+    "verified_for",
+    "loss_bound",
+    "rate_samples",
+    "message",
+    "run",
+    "format_version",
+)
+# They follow the others, in a study that asks for them.
+OUTAGE = ("outage_rate", "outage_low", "outage_high", "outage_enough")
+
+
+def setting_columns(settings: Iterable[str], axes: Sequence[str]) -> dict[str, str]:
+    """An optimizer's setting may share its name with another column, as `seed` can."""
+    taken = (*axes, *FIGURES, *OUTAGE, "optimizer", "repeat")
+    return {name: f"optimizer_{name}" if name in taken else name for name in settings}
