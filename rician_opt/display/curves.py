@@ -22,10 +22,15 @@ LOGARITHMIC_RATIO = 16
 MAX_DISTRIBUTIONS = 6
 
 
-def x_axis(axes: Axes, name: str, values: Sequence[Any]) -> dict[Any, float]:
+def x_axis(axes: Axes, layout: Layout, columns: Mapping[str, Sequence[Any]]) -> dict[Any, float]:
     """Label and scale the x-axis, and give each value's place on it."""
-    levels = list(dict.fromkeys(values))
-    axes.set_xlabel(style.literal(names.axis_label(name)))
+    name = layout.x or ""
+    levels = list(dict.fromkeys(x for x in columns[name] if x is not None))
+    equal = [other for other in layout.with_x if columns[other] == columns[name]]
+    label = " = ".join([names.axis_label(name), *map(names.symbol, equal)])
+    if others := [names.symbol(other) for other in layout.with_x if other not in equal]:
+        label += f", with {' and '.join(others)} in step"
+    axes.set_xlabel(style.literal(label))
     numbers = [x for x in levels if type(x) in (int, float) and math.isfinite(x)]
     if len(numbers) < len(levels):  # words, or numbers that no scale holds
         texts = [style.literal(style.shortened(names.printed(x), 24)) for x in levels]
@@ -100,7 +105,7 @@ def draw(
     distribution over the crowd.
     """
     curves = cases.split(layout.curves, MAX_CURVES)
-    places = x_axis(axes, layout.x, cases.columns[layout.x]) if layout.x else {}
+    places = x_axis(axes, layout, cases.columns) if layout.x else {}
     alone = dict(zip(figures, looks, strict=False)) or style.looks(list(figures))
     legend: dict[str, Line2D] = {}
     for number, (key, own) in enumerate(curves.items()):
@@ -132,5 +137,5 @@ def draw(
     if layout.x:
         axes.set_ylabel(title + f",\nmean over the {members}" * bool(members))
     else:
-        axes.set(xlabel=title, ylabel=f"Share of the {members} at or below it", ylim=(0, 1.02))
+        axes.set(xlabel=title, ylabel=f"Share of {members} at or below", ylim=(0, 1.02))
     return legend

@@ -10,6 +10,7 @@ MAX_CURVES = 8
 # Axes whose order means nothing: their entries are so many members of a crowd.
 _CROWD = re.compile(r"(.*[._])?((batch|user|link|cell|position)\d*|seed)")
 _TONES = re.compile(r"(subcarrier|tone|frequency)\d*")
+_LEVELS = {"snr_db", "noise_variance"}  # with the power, either gives the other
 
 
 class Layout(NamedTuple):
@@ -17,6 +18,7 @@ class Layout(NamedTuple):
     curves: list[str]
     panels: list[str]
     crowd: list[str]  # what a distribution or a mean is over
+    with_x: Sequence[str] = ()  # the axes that move in step with x
 
 
 def is_tones(name: str) -> bool:
@@ -70,18 +72,36 @@ def arrange(
         # K is the usual family of curves.
         fitting = [name for name in rest if sizes[name] <= room]
         curves = sorted(fitting, key=lambda name: (name[:8] != "k_factor", sizes[name]))[:1]
-    return Layout(x, list(curves), [name for name in rest if name not in curves], crowd)
+
+    def with_followers(leaders: Iterable[str]) -> list[str]:
+        return list(dict.fromkeys(own for name in leaders for own in (name, *followers(name))))
+
+    def followers(leader: str) -> list[str]:
+        return [
+            name
+            for name, values in columns.items()
+            if name not in sizes
+            and {name, leader} != _LEVELS
+            and len(set(values)) > 1
+            and _pairs(values, columns[leader]) == sizes[leader]
+        ]
+
+    panels = with_followers(name for name in rest if name not in curves)
+    return Layout(x, with_followers(curves), panels, crowd, followers(x) if x else ())
+
+
+def _pairs(first: Sequence[Any], second: Sequence[Any]) -> int:
+    return len(set(zip(first, second, strict=True)))
 
 
 def _independent(columns: Mapping[str, Sequence[Any]], given: list[str]) -> dict[str, int]:
     """How many values each axis has, less those that are constant or follow from an earlier one."""
     sizes = {name: len(set(columns[name])) for name in given}
     for name in sorted(columns, key=lambda name: name == "snr_db"):
-        levels = {"snr_db", "noise_variance"}  # with the power, either gives the other
-        if name in sizes or (name in levels and levels & sizes.keys()):
+        if name in sizes or (name in _LEVELS and _LEVELS & sizes.keys()):
             continue
-        pairs = (len(set(zip(columns[name], columns[other], strict=True))) for other in sizes)
-        if (size := len(set(columns[name]))) > 1 and all(map(int.__gt__, pairs, sizes.values())):
+        is_free = all(_pairs(columns[name], columns[other]) > n for other, n in sizes.items())
+        if (size := len(set(columns[name]))) > 1 and is_free:
             sizes[name] = size
     return sizes
 

@@ -3,7 +3,7 @@
 import io
 import warnings
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -134,6 +134,18 @@ def legend_columns(labels: Sequence[str], width: float) -> int:
     """How many fit side by side in so many inches, in rows that are evenly filled."""
     most = max(int(14.5 * width / (max(map(len, labels)) + 7)), 1)
     return -(-len(labels) // -(-len(labels) // most))
+
+
+def legend_inside(axes: Axes, entries: Mapping[str, Any]) -> bool:
+    """Whether there was a place for it that no line crosses. If not, the axes get none."""
+    legend, figure = axes.legend(entries.values(), map(shortened, entries)), axes.get_figure(True)
+    assert figure
+    figure.draw_without_rendering()
+    paths = (line.get_path().transformed(line.get_transform()) for line in axes.lines)
+    box = legend.get_window_extent()
+    if is_crossed := any(path.intersects_bbox(box, filled=False) for path in paths):
+        legend.remove()
+    return not is_crossed
 
 
 def legend_below(figure: Figure, handles: list[Any], labels: list[str]) -> None:

@@ -55,7 +55,8 @@ class AntennaLimit(Limit):
         if np.size(self.power) not in (1, n_tx):
             raise InputError(
                 f"the antenna limit has {np.size(self.power)} entries, but there are {n_tx} "
-                "transmit antennas. Give one number for all, or one for each"
+                "transmit antennas. Give one number for all, or one for each. To sweep it, give "
+                "--antenna-power a range, as in 0.1:0.1:0.4"
             )
         units, bounds = np.eye(n_tx, dtype=complex), np.broadcast_to(self.power, n_tx).tolist()
         return [Row(f"antenna {i}", units[i : i + 1], bound) for i, bound in enumerate(bounds)]

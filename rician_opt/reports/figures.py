@@ -62,14 +62,16 @@ class Plotter:
 
     def __init__(self, results: StudyData, rows: list[Row], layout: Layout) -> None:
         assert layout.x
-        self.results, self.rows, self.x, self.curves = results, rows, layout.x, layout.curves
+        self.results, self.rows, self.layout = results, rows, layout
+        self.x, self.curves = layout.x, layout.curves
         self.looks = style.looks(list(dict.fromkeys(map(self._label, results.rows))))
 
     def draw(self, axes: Axes, kind: str) -> tuple[Legend, str]:
         """The legend's entries, and which case it is, if the figure shows only one."""
         if kind in CURVES:
             return getattr(self, f"_{kind}")(axes), ""
-        varied = [name for name in (*self.curves, self.x) if name in self.results.axes]
+        shown = (*self.curves, self.x, *self.layout.with_x)
+        varied = [name for name in shown if name in self.results.axes]
         columns = {name: [row[name] for row in self.rows] for name in varied}
         words, case = curves.Cases(columns, range(len(self.rows))).middle(varied)
         rows = [own[0] for own in group((self.rows[i] for i in case.rows), "optimizer").values()]
@@ -112,9 +114,8 @@ class Plotter:
         figure_of: Callable[[list[Row]], tuple[float, float]],
         blank: str = "never",
     ) -> Legend:
-        places = curves.x_axis(
-            axes, self.x, [r[self.x] for r in self.rows if r[self.x] is not None]
-        )
+        columns = {name: [row[name] for row in self.rows] for name in (self.x, *self.layout.with_x)}
+        places = curves.x_axis(axes, self.layout, columns)
         drawn: dict[tuple[str, str], tuple[Line2D, bool]] = {}
         for label, words, rows, look in self._lines():
             found = {x: figure_of(own) for (x,), own in group(rows, self.x).items()}

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from rician_opt.display import curves, names
 from rician_opt.display.layout import MAX_CURVES, is_tones
-from rician_opt.display.style import new_figure, save_figure, series, styled
+from rician_opt.display.style import legend_columns, new_figure, save_figure, series, styled
 from rician_opt.numerics.indexing import picked
 from rician_opt.optimizers.result import Result
 from rician_opt.problems.problem import Problem
@@ -22,6 +23,7 @@ from rician_opt.reports.link import draw_limits, draw_users
 from rician_opt.reports.sweep import laid_out, rates_of
 
 MAX_BEAMS = 3
+WIDTH = 8.4  # inches
 
 
 def plot_solution(
@@ -57,7 +59,7 @@ def plot_solution(
         beams = {label: flat[i] for i, label in labels.items()}
         more.append(partial(draw_beams, array=array, covariances=beams))
     with styled():
-        figure = new_figure(8.4, 3.4 + 3.6 * len(more))
+        figure = new_figure(WIDTH, 3.6 * (1 + len(more)))
         rows = figure.subfigures(1 + len(more), squeeze=False)[:, 0]
         left, right = rows[0].subplots(1, 2)
         for row, draw in zip(rows[1:], more, strict=True):
@@ -67,7 +69,11 @@ def plot_solution(
         powers[np.broadcast_to(channel.entry_power == 0, powers.shape[:-1])] = np.nan
         powers = powers[..., (powers > 0).any(axis=tuple(range(powers.ndim - 1)))]
         if np.ndim(result.objective):
-            _batch(left, right, powers.reshape(-1, powers.shape[-1]), result, figures)
+            flat = powers.reshape(-1, powers.shape[-1])
+            legends = _batch(left, right, flat, result, figures)
+            for side, legend in zip(("left", "right"), legends, strict=True):
+                columns = legend_columns(list(legend), 0.44 * WIDTH)
+                rows[0].legend(legend.values(), legend, loc=f"outside lower {side}", ncols=columns)
         else:
             equal = np.linalg.eigvalsh(problem.equal_power())[::-1] / problem.power
             _single(left, right, powers, equal, result, figures)
@@ -123,25 +129,27 @@ def _single(
 
 def _batch(
     left: Axes, right: Axes, powers: np.ndarray, result: Result, figures: Mapping[str, Any]
-) -> None:
-    """Along the SNR or the subcarriers, or as distributions over a crowd such as users."""
+) -> tuple[dict[str, Line2D], dict[str, Line2D]]:
+    """Along the SNR or the subcarriers, or as distributions over a crowd such as users.
+
+    It returns the entries of each side's legend.
+    """
     every, layout = laid_out(result)
     layout = layout._replace(curves=layout.curves + layout.panels, panels=[])
     # The distributions matter more than a crowd's mean, so several SNRs get one each.
     if layout.crowd and not all(map(is_tones, layout.crowd)):
         settings = [*layout.curves, *filter(None, [layout.x])]
-        layout = layout._replace(x=None, curves=settings)
+        layout = layout._replace(x=None, curves=[*settings, *layout.with_x])
     title, rates = rates_of(result, figures)
-    legend = curves.draw(right, every, layout, rates, title)
-    right.set_title("Rate" if layout.x else "Distribution of the rate")
-    right.legend(legend.values(), legend, loc="best", ncols=1 + (len(legend) > 7))
+    rate_legend = curves.draw(right, every, layout, rates, title)
+    right.set_title("Rate" if layout.x else "Rate across the batch")
 
     where, cases = every.middle(layout.curves)
     streams = np.unique(np.linspace(0, powers.shape[1] - 1, MAX_CURVES).round().astype(int))
     shares = {f"stream {k + 1}": powers[:, k] for k in streams}
     looks, alone = list(map(series, range(len(shares)))), layout._replace(curves=[])
     legend = curves.draw(left, cases, alone, shares, "Share of the power", looks=looks)
-    left.legend(legend.values(), legend, ncols=1 + (len(legend) > 2))
     left.set_title(", ".join(filter(None, ("Power per stream", where))))
     if layout.x:
         left.set(xlim=right.get_xlim(), ylim=(0, 1.08 * np.nanmax(powers)))
+    return legend, rate_legend

@@ -13,8 +13,6 @@ from rician_opt.optimizers import presentation
 from rician_opt.optimizers.result import Result
 
 MAX_PANELS, MAX_COLUMNS = 6, 3
-# The most entries of a legend that lies within the axes.
-MAX_INSIDE = 6
 
 
 def plot_sweep(
@@ -47,9 +45,7 @@ def plot_sweep(
             axes.set_title(words)
         for axes in grid[count:]:
             axes.remove()
-        if count == 1 and len(legend) <= MAX_INSIDE:
-            grid[0].legend(legend.values(), legend)
-        else:
+        if count > 1 or not style.legend_inside(grid[0], legend):
             style.legend_below(figure, list(legend.values()), list(legend))
         style.save_figure(figure, path)
 
