@@ -10,7 +10,7 @@ from time import perf_counter
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from rician_opt.benchmarks import rivals
+from rician_opt.benchmarks import reporting, rivals
 from rician_opt.benchmarks.memory import capture_memory, peak_memory
 from rician_opt.benchmarks.timing import Row, compare
 from rician_opt.benchmarks.workloads import (
@@ -275,5 +275,6 @@ BENCHMARKS: dict[str, Callable[[float], Iterator[Row]]] = {
     "paper": _paper,
     "cores": _cores,
     "capture": _capture,
+    "report": reporting.report,
     "memory": _memory,
 }

@@ -19,7 +19,7 @@ def bench(
         list[str] | None,
         typer.Argument(
             help="Any of small, large, batch, sweep, clusters, limits, users, rate, saa, "
-            "together, wide, paper, cores, capture, memory; or all."
+            "together, wide, paper, cores, capture, report, memory; or all."
         ),
     ] = None,
     *,

@@ -75,8 +75,8 @@ def escape(text: str) -> str:
         chars = "".join(run)
         if script:
             inside = "".join(_in_math(char) for char in unicodedata.normalize("NFKC", chars))
-            on_symbol = pieces and re.fullmatch(r"\$[^$^_]+\$", pieces[-1])
-            base = pieces.pop()[1:-1] if on_symbol else ""
+            on_symbol = pieces and re.fullmatch(r"\$[^$^_]+\$|[A-Za-z]", pieces[-1])
+            base = pieces.pop().strip("$") if on_symbol else ""
             pieces.append(f"${base}{script}{{{inside}}}$")
             continue
         symbols = re.finditer(r"\b[A-Za-z]\b", chars) if isinstance(text, Symbolic) else ()

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rician_opt.display.names import value_text
+from rician_opt.display.spelling import spelled
 from rician_opt.display.tables import Table, as_html, span
 from rician_opt.numerics.batches import Array
 
@@ -72,7 +73,8 @@ def brief(value: Any) -> str:
         return f"{value:.6g}"
     if isinstance(value, str):
         text = value.value if isinstance(value, Enum) else value
-        return ascii(text if len(text) <= FEW_CHARACTERS else f"{text[:FEW_CHARACTERS]}...")
+        text = text if len(text) <= FEW_CHARACTERS else f"{text[:FEW_CHARACTERS]}..."
+        return repr(spelled(text, "ascii"))
     return repr(value)
 
 

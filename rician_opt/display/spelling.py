@@ -22,9 +22,9 @@ _SPELLINGS = {
 }
 
 
-def spelled(text: str) -> str:
-    """As standard output will show it."""
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+def spelled(text: str, encoding: str | None = None) -> str:
+    """In the characters of this encoding, or else as standard output will show it."""
+    encoding = encoding or getattr(sys.stdout, "encoding", None) or "utf-8"
     return text if text.isascii() else text.encode(encoding, HANDLER).decode(encoding)
 
 

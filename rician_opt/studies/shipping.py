@@ -1,10 +1,13 @@
 """A user's code in a study: imported as it is now, traced to its files, and packed for a worker."""
 
+import io
+import marshal
 import pickle
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 from rician_opt.errors import InputError
@@ -63,13 +66,27 @@ def pack(item: object, title: str, modules: Iterable[str]) -> bytes:
     for module in own:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return cloudpickle.dumps(item)
+        return _dumps(item)
     except (pickle.PicklingError, TypeError):
         pass  # something in the module cannot be pickled, so the worker must import it
     finally:
         for module in own:
             cloudpickle.unregister_pickle_by_value(module)
     try:
-        return cloudpickle.dumps(item)
+        return _dumps(item)
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(f"{title} cannot be sent to a worker: {error}") from error
+
+
+def _dumps(item: object) -> bytes:
+    import cloudpickle
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, part: object) -> Any:
+            # cloudpickle drops the name of the code's file, which the report of a crash needs.
+            if isinstance(part, CodeType):
+                return marshal.loads, (marshal.dumps(part),)
+            return super().reducer_override(part)
+
+    Pickler(stream := io.BytesIO()).dump(item)
+    return stream.getvalue()
