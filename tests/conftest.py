@@ -33,6 +33,21 @@ def each_backend(request):
         yield request.param
 
 
+@pytest.fixture
+def drawn(monkeypatch):
+    """The Matplotlib figures that are saved while the test runs."""
+    from matplotlib.figure import Figure
+
+    figures, save = [], Figure.savefig
+
+    def keeping(figure, *arguments, **options):
+        figures.extend({figure} - set(figures))
+        save(figure, *arguments, **options)
+
+    monkeypatch.setattr(Figure, "savefig", keeping)
+    return figures
+
+
 class Run(NamedTuple):
     exit_code: int
     stdout: str

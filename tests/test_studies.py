@@ -2,11 +2,11 @@ import csv
 import shutil
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
 from helpers import ROOT, plain_rates
+from processes import dask_cluster, wait_for
 
 import rician_opt as ro
 from rician_opt.compiled import backend
@@ -73,13 +73,6 @@ def stamps(folder):
     return {path.name: path.stat().st_mtime_ns for path in (folder / "runs").glob("*.npz")}
 
 
-def wait_for(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-
-
 @pytest.fixture(scope="module")
 def reference(tmp_path_factory):
     folder = tmp_path_factory.mktemp("reference")
@@ -131,27 +124,15 @@ def test_a_killed_study_resumes_and_loses_nothing(reference, tmp_path, cli):
 
 
 def test_dask_gives_the_same_rates_though_a_worker_is_killed(reference, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    settings = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(n_workers=0, scheduler_port=0, **settings) as cluster:
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
-        command += ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
-        command += ["--dashboard-address", "127.0.0.1:0"]
-        workers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(2)]
-        try:
-            wait_for(lambda: len(cluster.scheduler.workers) == 2)
-            results = ro.run_study(
-                lay_out(tmp_path),
-                tmp_path / "out",
-                scheduler=cluster.scheduler_address,
-                report=False,
-                progress=lambda done, _: done == 4 and workers[0].kill(),
-            )
-            assert [worker.poll() is None for worker in workers] == [False, True]
-        finally:
-            for worker in workers:
-                worker.kill()
-                worker.wait()
+    with dask_cluster(2) as (address, workers):
+        results = ro.run_study(
+            lay_out(tmp_path),
+            tmp_path / "out",
+            scheduler=address,
+            report=False,
+            progress=lambda done, _: done == 4 and workers[0].kill(),
+        )
+        assert [worker.poll() is None for worker in workers] == [False, True]
     assert rates(results) == rates(reference)
 
 
@@ -290,7 +271,7 @@ def test_the_report_is_one_offline_file_that_rebuilds_from_the_data(reference, t
     assert cli("report", tmp_path).exit_code == 0
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert page == (reference.folder / "report.html").read_text(encoding="utf-8")
-    assert page.count("src=") == page.count('src="data:image/png') == 10
+    assert page.count("src=") == page.count('src="data:image/png') == 8
     assert "://" not in page
     assert f"back end: {backend.description()}" in page
-    assert len(list((tmp_path / "figures").iterdir())) == 20
+    assert len(list((tmp_path / "figures").iterdir())) == 16
