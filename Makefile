@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CORE := $(wildcard rician_opt/compiled/*.[ch]pp)
 
-.PHONY: run test lint stress coverage trust bench reports
+.PHONY: run test lint stress coverage trust bench docs reports
 
 run: $(VENV)/installed
 	$(BIN)/rician-opt solve examples/scenario.toml
@@ -28,6 +28,10 @@ trust: $(VENV)/installed
 
 bench: $(VENV)/installed
 	$(BIN)/rician-opt bench
+
+docs: $(VENV)/installed-dev
+	$(BIN)/python docs/source/reference.py
+	$(BIN)/python docs/source/pictures.py
 
 reports: $(VENV)/installed
 	$(BIN)/python reports/source/build.py

@@ -102,7 +102,7 @@ def test_an_interruption_ends_the_work_on_every_thread():
             raise KeyboardInterrupt
         started.set()
         try:  # this would take hours
-            ro.ergodic_rate(USERS, Q, samples=2**34)
+            ro.ergodic_rate(USERS, Q, samples=2**32)
         except CancelledError:
             ended.append(item)
             raise

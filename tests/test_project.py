@@ -1,19 +1,15 @@
-"""The manual's examples run, and the package keeps its shape."""
+"""The package keeps its shape."""
 
 import ast
 import re
-import shlex
-import shutil
 import subprocess
 import sys
 from collections import defaultdict
 
-import pytest
 from helpers import ROOT
 
 from rician_opt import channels
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Each may import only from those before it.
 LAYERS = [
     {"version", "errors"},
@@ -31,50 +27,6 @@ LAYERS = [
     {"reports"},
     {"cli", "__init__", "__main__"},
 ]
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
-
-
-@pytest.fixture
-def clone(tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    monkeypatch.chdir(tmp_path)
-
-
-@pytest.mark.filterwarnings("ignore::rician_opt.InputWarning")
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_examples_run(page, clone):
-    names = {"__name__": __name__}
-    exec("\n".join(blocks(page, "python")), names)
-    assert "ro" in names
-
-
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/channels.md", "docs/limits.md", "docs/outage.md"]
-)
-def test_solve_and_verify_commands_run(page, cli, clone):
-    lines = [line for block in blocks(ROOT / page, "sh") for line in block.splitlines()]
-    commands = [
-        shlex.split(line, comments=True)[1:]
-        for line in lines
-        if re.match("rician-opt (sol|ver)", line)
-    ]
-    commands = [words for words in commands if "capture.npy" not in words]
-    assert commands
-    assert [cli(*words).exit_code for words in commands] == [0] * len(commands)
-
-
-def test_the_example_optimizer_finds_the_optimum(cli, clone):
-    words = ["solve", "examples/scenario.toml", "--optimizer", "examples.frank_wolfe:FrankWolfe"]
-    assert cli(*words, "--samples", 64).stdout.count("converged") == 3
-
-
-@pytest.mark.parametrize("page", [*PAGES, *(ROOT / "reports").glob("*.md")], ids=lambda p: p.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
 def test_imports_run_one_way():

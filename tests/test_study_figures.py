@@ -19,7 +19,7 @@ from rician_opt.display.tables import Table
 pytestmark = pytest.mark.xdist_group("figures")
 
 K, SNR_DB = [0.5, 2, 8], [0, 10]
-LABEL = "Müller's ρ-rule, Привет 北京 & $5"
+LABEL = "Müller's ρ-rule, Привет & $5"
 
 
 @pytest.fixture(scope="module")

@@ -92,12 +92,14 @@ def verify(
 
     `objective` says what optimal means: "approximant" (Ī; the default for a Gaussian law) or
     "true" (I; the only choice for any other, and the default for a `Result` of a sample average).
-    `tolerance` is in bits, relative for rates below
-    1 bit, and by default 1e-5 for Ī and 1e-3 for I. `cross_check` and `simulate` switch the cvxpy
-    program and the simulation beside Ī. An infeasible matrix fails, and the other checks then
-    describe its semidefinite part, scaled to the power or down to the limits. The multipliers of
-    any limits are found from Q itself. A batch shares its draws, and runs on `threads` threads.
-    `max_seconds` is for the whole call, and a matrix that it leaves undecided does not pass.
+    `tolerance` is in bits, relative for rates below 1 bit, and by default 1e-5 for Ī and 1e-3
+    for I.
+
+    `cross_check` and `simulate` switch the cvxpy program and the simulation beside Ī. An infeasible
+    matrix fails, and the other checks then describe its semidefinite part, scaled to the power or
+    down to the limits. The multipliers of any limits are found from Q itself. A batch shares its
+    draws, and runs on `threads` threads. `max_seconds` is for the whole call, and a matrix that it
+    leaves undecided does not pass.
     """
     check_problem(problem)
     if max_seconds is not None:

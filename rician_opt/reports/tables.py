@@ -25,7 +25,7 @@ def overview(results: StudyData) -> Table:
     rated = [scored(own) for own in groups.values()]
     losses = [[row["loss"] for row in own] for own in rated]
     means = [statistics.fmean(own) if own else math.nan for own in losses]
-    places = decimals(means, 2, MOST_PLACES)
+    places = max(decimals(means, 2, MOST_PLACES), 3)
     close = [sum(row["seconds_to_accuracy"] is not None for row in own) for own in rated]
     columns = {
         "Optimizer": [label for (label,) in groups],
