@@ -10,12 +10,21 @@ import reference
 from pages import PAGES, ROOT, blocks, follow
 from processes import dask_cluster
 
+pytestmark = pytest.mark.xdist_group("manual")
+
 FIGURE = r"\d+\.\d{3,}"  # gaps and times have fewer places, or are left out of the page
 
 
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    """Where the example study goes. The second page that runs it only resumes it."""
+    return tmp_path_factory.mktemp("results")
+
+
 @pytest.fixture
-def clone(tmp_path, monkeypatch):
+def clone(tmp_path, monkeypatch, results):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    (tmp_path / "results").symlink_to(results)
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
     yield

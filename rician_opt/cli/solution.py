@@ -96,7 +96,8 @@ def _row(result: Result, figures: Mapping[str, Any], at: tuple[int, ...]) -> dic
     if "perfect_csit_rate" in figures:
         row["Perfect CSIT"] = estimate("perfect_csit_rate")
     if "capacity_low" in figures:
-        row["Capacity (95 %)"] = interval("capacity")
+        is_cut = np.isnan(get(figures["capacity_low"]))
+        row["Capacity (95 %)"] = "" if is_cut else interval("capacity")
     row["Gap"] = f"{get(result.gap):.1e}"
     row["Status"] = str(get(result.status))
     row["Power per stream"] = _streams(get(result.covariance))
