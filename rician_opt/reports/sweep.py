@@ -75,5 +75,9 @@ def rates_of(result: Result, figures: Mapping[str, Any]) -> tuple[str, dict[str,
         shown[names.outage_title(figures["outage_probability"])] = "outage_rate"
     rates = {label: np.ravel(figures.get(name, np.nan)) for label, name in shown.items()}
     kind = "Held-out rate" if np.any(figures.get("held_out", 0)) else "Ergodic rate"
-    title = f"{'Rate' if 'outage_rate' in figures else kind} (bit/s/Hz)"
+    if "weights" in figures:
+        kind = "Sum rate" if np.all(figures["weights"] == 1) else "Weighted sum rate"
+    elif "outage_rate" in figures:
+        kind = "Rate"
+    title = f"{kind} (bit/s/Hz)"
     return title, {label: own for label, own in rates.items() if np.isfinite(own).any()}
