@@ -6,7 +6,7 @@ import sys
 import sysconfig
 import traceback
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -53,12 +53,19 @@ def note(message: str, **advice: Any) -> None:
 
 def crash_report(error: BaseException) -> str:
     """Its type and text, and the line that raised it: the last one of a user's own, if any is."""
-    frames = traceback.extract_tb(error.__traceback__)
+    frames = [(f.filename, f.lineno, f.name) for f in traceback.extract_tb(error.__traceback__)]
     text = f"{type(error).__name__}: {error}"
-    if isinstance(error, SyntaxError) or not frames:  # which names its own line
+    if isinstance(error, SyntaxError):  # which names its own line
         return text
-    frame = ([each for each in frames if is_users_file(each.filename)] or frames)[-1]
-    return f"{text} ({Path(frame.filename).name}, line {frame.lineno}, in {frame.name})"
+    return text + crash_place(frames[::-1])
+
+
+def crash_place(frames: Sequence[tuple[str, object, str]]) -> str:
+    """Of these (file, line, function), innermost first, the first of a user's own, if any is."""
+    if not frames:
+        return ""
+    file, line, name = next((own for own in frames if is_users_file(own[0])), frames[0])
+    return f" ({Path(file).name}, line {line}, in {name})"
 
 
 def in_users_code(error: BaseException) -> bool:

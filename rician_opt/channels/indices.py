@@ -1,8 +1,6 @@
 """The places that a law's channels and antennas had in the user's array."""
 
-import math
 from collections.abc import Sequence
-from typing import Any
 
 from rician_opt.channels.base import Channel
 from rician_opt.errors import InputError
@@ -16,16 +14,13 @@ def has_own_indices(channel: Channel) -> bool:
 class BatchLabels:
     """The channels of a batch as the user knows them: by their axes' names and original indices."""
 
-    def __init__(self, laws: Sequence[Channel]) -> None:
-        law = max(laws, key=lambda law: (len(law.batch_shape), math.prod(law.batch_shape)))
+    def __init__(self, law: Channel) -> None:
         self.axes = dict(list(law.indices.items())[:-2])
         unnamed = all(name.startswith("batch") for name in self.axes)
         self.title = "channel" if unnamed else ",".join(self.axes)
 
-    def of(self, at: Sequence[Any]) -> str:
-        """The last entries of `at` are the channel's place, and any before them are the SNR's."""
-        own = zip(self.axes.values(), at[len(at) - len(self.axes) :], strict=True)
-        return ",".join(str(places[i] if i < len(places) else i) for places, i in own)
+    def of(self, at: Sequence[int]) -> str:
+        return ",".join(str(places[i]) for places, i in zip(self.axes.values(), at, strict=True))
 
 
 def check_same_places(laws: Sequence[Channel]) -> None:

@@ -72,7 +72,7 @@ def fit(
     print_channel(measured, sources)
     print_channel(law, {}, title="Model")
     print(f"\nRates in bit/s/Hz, at equal power and a receive SNR of {snr_db:g} dB.\n")
-    labels = BatchLabels([law])
+    labels = BatchLabels(law)
     rows = [
         [
             labels.of(at) or "0",

@@ -11,7 +11,7 @@ import typer
 
 from rician_opt.cli.console import print_json, print_table
 from rician_opt.cli.describe import channel_facts, print_channel
-from rician_opt.cli.options import PLOT_SUFFIXES, ChannelOptions, Json, check_output
+from rician_opt.cli.options import PLOT_SUFFIXES, ChannelOptions, Json, check_output, flag
 from rician_opt.cli.progress import stage
 from rician_opt.errors import InputError, printable
 from rician_opt.files.variables import Cells, describe
@@ -136,7 +136,7 @@ def _command(found: Inspection) -> str:
     reading["var"] = [f"{role}={name}" for role, name in reading.pop("names", {}).items()]
     for name, value in (reading | dict(request.files) | dict(request.parameters)).items():
         for each in value if isinstance(value, list) else [value]:
-            words += [f"--{name.replace('_', '-')}", *([] if each is True else [str(each)])]
+            words += [flag(name), *([] if each is True else [str(each)])]
     words += [] if found.has_noise else ["--snr-db", "10"]
     channel = found.loaded and found.loaded.channel.measured
     words += ["--holdout", "0"] if channel and channel.n_samples == 1 else []

@@ -14,6 +14,7 @@ from rician_opt.cli import figures
 from rician_opt.cli.console import say
 from rician_opt.cli.describe import kept_indices
 from rician_opt.cli.limits import limit_figures
+from rician_opt.cli.options import flag
 from rician_opt.cli.progress import stage
 from rician_opt.errors import InputError
 from rician_opt.evidence.interval import capacity
@@ -94,7 +95,7 @@ def _check(options: dict[str, Any]) -> None:
     validation.count("--seed", options["seed"], least=0)
     validation.number("--holdout", options["holdout"])
     for name in options.keys() & {"tolerance", "max_seconds"}:
-        validation.number(f"--{name.replace('_', '-')}", options[name], positive=True)
+        validation.number(flag(name), options[name], positive=True)
     if options["samples"] is not None:
         validation.samples("--samples", options["samples"])
     if options["outage"] is not None:

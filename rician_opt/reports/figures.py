@@ -13,6 +13,7 @@ from rician_opt.display.layout import MAX_CURVES, Layout
 from rician_opt.errors import InputError, unknown
 from rician_opt.reports.panels import study_layout
 from rician_opt.reports.summary import Row, group, mean_of, median_of, outage_of, scored
+from rician_opt.studies.columns import plot_axes
 from rician_opt.studies.table import StudyData
 
 # The kinds that run along the x-axis, and those that show a single case.
@@ -38,7 +39,7 @@ def plot_study(
         raise InputError("this study scored no outage; run it with the key outage, as in 0.01")
     rows = scored(results.rows)
     for name, value in where.items():
-        if name not in (known := (*results.axes, *results.settings, "optimizer", "repeat")):
+        if name not in (known := plot_axes(results.axes, results.settings)):
             raise unknown("axis", name, known)
         wanted = value if isinstance(value, list | tuple) else [value]
         rows = [row for row in rows if row[name] in wanted]

@@ -5,6 +5,7 @@ from typing import Any
 
 from rician_opt.display.layout import MAX_CURVES, Layout, arrange, chosen_axes
 from rician_opt.reports.summary import Row, group
+from rician_opt.studies.columns import plot_axes
 from rician_opt.studies.table import StudyData
 
 # The lines in a figure: as a rule, and where fewer would take more than a few figures of a kind.
@@ -15,8 +16,7 @@ def study_layout(
     results: StudyData, rows: list[Row], x: str | None, family: str | Sequence[str] | None
 ) -> Layout:
     """The optimizers always have a curve each. What is not given here is as the study says."""
-    known = (*results.axes, *results.settings, "optimizer", "repeat")
-    x, curves = chosen_axes(x, family, known)
+    x, curves = chosen_axes(x, family, plot_axes(results.axes, results.settings))
     stated = results.about.get("x"), results.about.get("curves")
     if x is None and stated[0] not in (curves or ()):
         x = stated[0]

@@ -28,6 +28,11 @@ FIGURES = (
 OUTAGE = ("outage_rate", "outage_low", "outage_high", "outage_enough")
 
 
+def plot_axes(axes: Iterable[str], settings: Iterable[str]) -> tuple[str, ...]:
+    """The columns that a figure can run along or be picked by. `settings` are as columns."""
+    return (*axes, *settings, "optimizer", "repeat")
+
+
 def setting_columns(settings: Iterable[str], axes: Sequence[str]) -> dict[str, str]:
     """An optimizer's setting may share its name with another column, as `seed` can."""
     taken = (*axes, *FIGURES, *OUTAGE, "optimizer", "repeat")

@@ -24,7 +24,7 @@ from rician_opt.problems.problem import Problem
 from rician_opt.studies import grid
 from rician_opt.studies.about import about_study
 from rician_opt.studies.cases import CHANNEL_KEYS, Built, Case, build_channel, identify
-from rician_opt.studies.columns import setting_columns
+from rician_opt.studies.columns import plot_axes, setting_columns
 from rician_opt.studies.entrants import Entrant, load_entrants
 from rician_opt.studies.fingerprint import digest, library_digest
 
@@ -108,7 +108,7 @@ def _study(document: Mapping[str, Any], folder: Path, title: str) -> Study:
     runs = [Run(case, entrant, *shared) for case in cases for entrant in entrants]
     settings = (name for entrant in entrants for name in entrant.axes)
     columns = setting_columns(settings, list(cases[0].axes))
-    known = (*cases[0].axes, *columns.values(), "optimizer", "repeat")
+    known = plot_axes(cases[0].axes, columns.values())
     facts["x"], facts["curves"] = chosen_axes(document.get("x"), document.get("curves"), known)
     return Study(str(document.get("title", title)), accuracy, outage, runs, facts)
 

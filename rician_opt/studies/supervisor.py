@@ -15,7 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from rician_opt.errors import InputError, is_users_file
+from rician_opt.errors import InputError, crash_place
 from rician_opt.studies import worker
 from rician_opt.studies.spec import Run
 from rician_opt.studies.store import Outcome
@@ -96,9 +96,7 @@ class _Worker:
         """The line at which the interpreter crashed: a user's own, if any led there."""
         with suppress(OSError):
             text = Path(self.last_words).read_text(errors="replace")
-            frames = re.findall(r'File "(.*)", line (\d+) in (.*)', text)
-            for file, line, name in [own for own in frames if is_users_file(own[0])] or frames:
-                return f" ({Path(file).name}, line {line}, in {name})"
+            return crash_place(re.findall(r'File "(.*)", line (\d+) in (.*)', text))
         return ""
 
     def kill(self) -> None:
