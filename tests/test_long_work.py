@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import rician_opt as ro
 from rician_opt.cli import progress
 from rician_opt.evidence import narrowing
-from rician_opt.optimizers import budget, conic_program
+from rician_opt.optimizers import budget, conic_program, stopwatch
 from rician_opt.runtime import parallel, stopping
 
 LAW = ro.paper_channel(2, 3, k_factor=1, rho_tx=0.7j)
@@ -30,7 +30,7 @@ def clock(monkeypatch):
     def now():
         return next(ticks) / 100
 
-    for module in (budget, stopping, narrowing):
+    for module in (budget, stopwatch, stopping, narrowing):
         monkeypatch.setattr(module, "perf_counter", now)
     return now
 

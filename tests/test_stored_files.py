@@ -48,8 +48,9 @@ def test_a_stored_study_opens_reports_and_runs_again(tmp_path):
     for row, cells in zip(ro.load_study(folder).rows, written, strict=True):
         for column in ("rate", "rate_stderr", "loss", "seconds", "outage_rate"):
             assert row[column] == pytest.approx(float(cells[column]))
-    assert ro.write_report(folder).exists()
+    assert "times include our checks" in ro.write_report(folder).read_text(encoding="utf-8")
 
     again = ro.run_study(STORED / "study.toml", folder, report=False)
     rates = [float(cells["rate"]) for cells in written]
     assert [row["rate"] for row in again.rows] == pytest.approx(rates, abs=1e-4)
+    assert "times include our checks" not in ro.write_report(folder).read_text(encoding="utf-8")

@@ -1,6 +1,7 @@
 """The average of log2 det(I + H Q H^H / noise_variance) over a fixed set of samples."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from itertools import cycle
 
 import numpy as np
@@ -70,8 +71,16 @@ class SampleAverageRate(Objective):
         separated = None if self._is_tall else self._sampler.separated
         self._colouring = separated.colouring if separated else None
         self._modes = separated.tx_modes if separated else None  # the basis that the samples are in
+
+    @cached_property
+    def _kept(self) -> list[Array] | None:
+        """The samples, if they fit in memory.
+
+        They are drawn on first use, so an optimizer is timed for drawing them only if it uses them.
+        """
+        n_rx, n_tx = self.problem.n_rx, self.problem.n_tx
         entries = self.samples * (n_tx if self._is_tall else n_rx) * n_tx
-        self._kept = list(checked(self._draw())) if entries <= KEPT_ENTRIES else None
+        return list(checked(self._draw())) if entries <= KEPT_ENTRIES else None
 
     def evaluate(self, covariance: Array) -> Evaluation:
         own, plain = type(self), SampleAverageRate

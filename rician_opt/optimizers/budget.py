@@ -1,32 +1,36 @@
-"""What a run may spend, and the clock that it runs against."""
+"""What a run may spend, and the clocks that it runs against."""
 
 import math
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from time import perf_counter
 
 from rician_opt.numerics.batches import Batched, Mask
 from rician_opt.optimizers.result import Notice, Status
+from rician_opt.optimizers.stopwatch import Stopwatch
 from rician_opt.runtime.stopping import GRACE_SECONDS, interrupted, time_limit
 
 
 @dataclass
 class Budget:
-    """The iterations are each problem's own, and the seconds are the whole batch's."""
+    """`max_iterations` is for each problem, and `max_seconds` for the whole batch.
+
+    `max_seconds` limits the time that the caller waits, so the driver's work counts against it.
+    The times in a result come from `stopwatch`, which runs only during the optimizer's own work.
+    """
 
     tolerance: float
     max_iterations: int
     max_seconds: float | None
     keep_iterates: bool = False
     origin: float = field(default_factory=lambda: perf_counter())
-    paused_at: float | None = None
+    stopwatch: Stopwatch = field(default_factory=Stopwatch)
 
-    def seconds(self) -> float:
-        return (self.paused_at or perf_counter()) - self.origin
+    def elapsed(self) -> float:
+        return perf_counter() - self.origin
 
     def seconds_left(self) -> float:
-        return math.inf if self.max_seconds is None else self.max_seconds - self.seconds()
+        return math.inf if self.max_seconds is None else self.max_seconds - self.elapsed()
 
     def limit(self) -> AbstractContextManager[None]:
         """An iteration that is under way when the budget ends has a little longer to finish."""
@@ -47,12 +51,3 @@ class Budget:
     def out_of_time(self) -> Notice:
         cause = "by Ctrl-C" if interrupted() else f"at max_seconds = {self.max_seconds}"
         return Notice(f"Stopped {cause}.", Status.TIME_LIMIT)
-
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        """For work that is no part of the optimizer's time, on a single problem."""
-        self.paused_at = stopped = perf_counter()
-        try:
-            yield
-        finally:
-            self.origin, self.paused_at = self.origin + perf_counter() - stopped, None

@@ -1,6 +1,7 @@
 """The loop that runs an optimizer on one problem: scoring, checks, budget and history."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from rician_opt.errors import InputError
 from rician_opt.numerics import validation
 from rician_opt.numerics.linalg import hermitian_part
 from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
-from rician_opt.optimizers.base import Optimizer, Step, budget_of
+from rician_opt.optimizers.base import Optimizer, budget_of
 from rician_opt.optimizers.budget import Budget
 from rician_opt.optimizers.outcome import Log, Outcome, joined
 from rician_opt.optimizers.result import Notice, Result, Status
@@ -38,7 +39,7 @@ def run(
         kind = ObjectiveKind.APPROXIMANT if problem.whitened.joint else ObjectiveKind.SAMPLE_AVERAGE
         outcome = each_in_time(problem, partial(drive, optimizer), kind, budget)
     name = optimizer.name or type(optimizer).__name__
-    result = outcome.result(problem, name, budget.seconds())
+    result = outcome.result(problem, name, budget.stopwatch.seconds())
     return with_users(result, problem, optimizer.objective)
 
 
@@ -62,14 +63,21 @@ def each_in_time(
 
 
 def drive(optimizer: Optimizer, problem: Problem, budget: Budget) -> Outcome | None:
-    objective = optimizer.objective(problem)
-    return Log(objective, budget).follow(_steps(optimizer.iterate(problem, objective), objective))
+    """Run the optimizer's code on the stopwatch, and check and score its iterates off it."""
+    stopwatch = budget.stopwatch
+    has_own_objective = type(optimizer).objective is not Optimizer.objective
+    with stopwatch.running() if has_own_objective else nullcontext():
+        objective = optimizer.objective(problem)
+    with stopwatch.running():
+        given = optimizer.iterate(problem, objective)
+    steps = [given] if given is None or hasattr(given, "__array__") else given
+    return Log(objective, budget).follow(_scored(stopwatch.timed(steps), objective))
 
 
-def _steps(given: Iterable[Step], objective: Objective) -> Iterator[Evaluation | Notice]:
+def _scored(steps: Iterable[Any], objective: Objective) -> Iterator[Evaluation | Notice]:
     """An optimizer that gives one covariance and ends is a rule, and so has not stalled."""
     iterates = 0
-    for step in [given] if given is None or hasattr(given, "__array__") else given:
+    for step in steps:
         iterates += not isinstance(step, Notice)
         yield step if isinstance(step, Notice) else _checked(step, objective)
     if iterates == 1:

@@ -66,7 +66,7 @@ def solve_kronecker(problem: Problem, budget: Budget, threads: int | None) -> Ou
         if unfinished:
             messages.update(_explain(found, status[part], budget))
         iterations[part] = found.iterations
-        chunks[part.start] = _Chunk(estimates, len(found.figures), budget.seconds())
+        chunks[part.start] = _Chunk(estimates, len(found.figures), budget.stopwatch.seconds())
 
     if core and size == 1:  # it is over in a moment, and a limit would add a tenth to that
         work(slice(0, 1))
@@ -142,7 +142,7 @@ def _with_iterates(problem: Problem, budget: Budget) -> Outcome:
     outcome = solve_kronecker(problem, plain, 1)
     if not outcome.iterations[0]:
         return outcome
-    with budget.paused():
+    with budget.stopwatch.paused():
         stops = range(1, outcome.iterations[0])
         shorter = (replace(plain, max_iterations=stop, max_seconds=None) for stop in stops)
         runs = [*(solve_kronecker(problem, own, 1) for own in shorter), outcome]

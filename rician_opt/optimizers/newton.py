@@ -58,7 +58,8 @@ class NewtonWaterfilling(Optimizer):
 
     def _solve_batch(self, problem: Problem, budget: Budget, threads: int | None) -> Outcome:
         if is_plain(problem):
-            return solve_kronecker(problem, budget, threads)
+            with budget.stopwatch.running():
+                return solve_kronecker(problem, budget, threads)
         return each_in_time(problem, _solve_one, ObjectiveKind.APPROXIMANT, budget)
 
 
@@ -71,8 +72,9 @@ class _Draft(NamedTuple):
 
 
 def _solve_one(problem: Problem, budget: Budget) -> Outcome | None:
-    log = Log(approximant(problem), budget)
-    return log.follow(_certified(log))
+    with budget.stopwatch.running():
+        log = Log(approximant(problem), budget)
+    return log.follow(budget.stopwatch.timed(_certified(log)))
 
 
 def _certified(log: Log) -> Iterator[Evaluation | Notice]:
@@ -82,15 +84,15 @@ def _certified(log: Log) -> Iterator[Evaluation | Notice]:
         yield Notice("The limits forbid every direction that reaches the receiver.")
         yield objective.evaluate(problem.equal_power())
         return
-    began = budget.seconds()
+    began = budget.elapsed()
     for ready, (value, *scalars), certify in _drafts(objective, budget.tolerance):
         # A certificate takes about as long as two iterations, and must fit within the grace.
-        pace = (budget.seconds() - began) / (len(log.rows) + 1)
+        pace = (budget.elapsed() - began) / (len(log.rows) + 1)
         hurried = budget.seconds_left() + GRACE_SECONDS < 3 * pace
         if ready or hurried or budget.is_spent(len(log.rows) + 1):
             yield certify()
         elif budget.keep_iterates:
-            with budget.paused():
+            with budget.stopwatch.paused():
                 log.add(certify())
         else:
             log.record(value, np.nan, *scalars)

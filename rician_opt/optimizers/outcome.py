@@ -132,8 +132,8 @@ class Log:
 
     def record(self, value: Batched, gap: Batched, delta: Batched, delta_tilde: Batched) -> None:
         """Add a row of `History.COLUMNS`."""
-        row = (0, len(self.rows) + 1, self.budget.seconds(), value, gap, delta, delta_tilde)
-        self.rows.append(row)
+        seconds = self.budget.stopwatch.seconds()
+        self.rows.append((0, len(self.rows) + 1, seconds, value, gap, delta, delta_tilde))
         if watcher := progress.current.watcher:
             watcher(None, f"iteration {len(self.rows)}" + f", gap {gap:.0e}" * bool(gap >= 0))
 

@@ -134,6 +134,8 @@ class Result(Indexable, Tabular):
 
     `objective` is the value, in bit/s/Hz, of the function that `objective_kind` names, and no
     feasible covariance exceeds it by more than `gap`. `seconds` and `message` are the whole run's.
+    `seconds` is the optimizer's own work, with the evaluations that it asked for. It leaves out
+    the time that `solve` took to check and score the iterates.
 
     `multipliers` says, along a last axis, what a unit more of each limit is worth in bit/s/Hz.
     `limit_names` gives their order: the total power, then each limit, with an entry per antenna for

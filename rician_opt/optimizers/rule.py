@@ -17,7 +17,8 @@ class Rule(Optimizer):
 
     function: Callable[..., Any]
     settings: Mapping[str, Any] = field(default_factory=dict)
-    seed: Any = 0  # for a function that takes one
+    seed: Any = 0
+    takes_seed: bool = False
 
     @classmethod
     def of(cls, function: Callable[..., Any], settings: Mapping[str, Any]) -> "Rule":
@@ -29,6 +30,7 @@ class Rule(Optimizer):
             function=function,
             settings=own,
             seed=0 if seed is inspect.Parameter.empty else seed,
+            takes_seed="seed" in taken,
             **{key: settings[key] for key in settings.keys() & shared - own.keys()},
         )
         try:
@@ -45,8 +47,7 @@ class Rule(Optimizer):
 
     @property
     def _arguments(self) -> dict[str, Any]:
-        seeded = "seed" in own_parameters(self.function)
-        return {**self.settings, **({"seed": self.seed} if seeded else {})}
+        return {**self.settings, **({"seed": self.seed} if self.takes_seed else {})}
 
     def iterate(self, problem: Problem, objective: Objective) -> Iterator[Step]:
         found = self.function(problem, **self._arguments)

@@ -24,6 +24,8 @@ from rician_opt.runtime.progress import counted
 from rician_opt.studies.table import StudyData
 
 MAX_PANELS = 24
+# The releases whose clock also ran while the driver checked and scored an iterate.
+TIMED_WITH_SCORING = ("0.1.0", "0.2.0")
 SECTIONS = {
     "rate": ("Rate", "The true rate of each covariance, on samples that no optimizer saw."),
     "outage": (
@@ -69,6 +71,9 @@ def render(results: StudyData, x: str | None, curves: str | Sequence[str] | None
         images=images,
         tables=made,
         undrawn=max(len(group(rows, *layout.panels)) - MAX_PANELS, 0) if layout else 0,
+        timed_with_scoring=any(
+            machine["rician_opt"] in TIMED_WITH_SCORING for machine in results.environments
+        ),
         machines=[summary(machine) for machine in results.environments],
         format_version=FORMAT_VERSION,
     )

@@ -10,6 +10,7 @@ import sys
 import threading
 import warnings
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,9 @@ from rician_opt.studies.spec import Run
 
 # Runs shorter than this are timed several times, since once is mostly noise.
 SHORT_RUN, TIMINGS = 0.02, 7
+# Scoring can take far longer than a short run. All its timings together get this many seconds, or
+# this share of the timeout if that is less.
+TIMING_SECONDS, TIMING_SHARE = 5.0, 0.5
 MAX_TRACED_TX, MAX_TRACED_ITERATES = 64, 24
 
 _warm: set[tuple[Any, ...]] = set()
@@ -66,15 +70,15 @@ def warm_up(run: Run) -> None:
 
 def optimize(run: Run) -> tuple[Result, Array]:
     """The result, and the time at which each iterate was ready."""
-    problem = run.case.problem
+    problem, began = run.case.problem, perf_counter()
     result = solve(problem, _optimizer(run), keep_iterates=problem.n_tx <= MAX_TRACED_TX)
     timed = result
     if result.seconds < SHORT_RUN:
-        again = sorted(
-            (solve(problem, _optimizer(run)) for _ in range(TIMINGS)), key=lambda r: r.seconds
-        )
-        if again[TIMINGS // 2].iterations == result.iterations:
-            timed = again[TIMINGS // 2]
+        allowed = min(TIMING_SECONDS, TIMING_SHARE * run.timeout)
+        repeats = min(TIMINGS, int(allowed / (perf_counter() - began)))
+        again = (solve(problem, _optimizer(run)) for _ in range(repeats))
+        if alike := [each for each in again if each.iterations == result.iterations]:
+            timed = sorted(alike, key=lambda each: each.seconds)[len(alike) // 2]
     times = timed.history.table[:, History.COLUMNS.index("seconds")]
     return dataclasses.replace(result, seconds=timed.seconds, caution=None), times
 
