@@ -1,6 +1,9 @@
 """Raw captures, written here bit by bit from their formats' descriptions."""
 
+import gzip
+import shutil
 import struct
+import subprocess
 import sys
 
 import csiread
@@ -40,8 +43,9 @@ def intel(h, antennas=(0, 1, 2)):
 
 
 def atheros(h, order="<", payload=40):
+    """As in the tool's read_csi.c, the receive antenna is the innermost index."""
     tones, n_rx, n_tx = h.shape
-    csi = bits(((p, 10) for v in h.flat for p in (v.imag, v.real)), -(-20 * h.size // 16) * 2)
+    csi = bits(((p, 10) for v in h.mT.flat for p in (v.imag, v.real)), -(-20 * h.size // 16) * 2)
     header = struct.pack(
         f"{order}QHH11BH", 0, len(csi), 2437, 0, 0, 0, 0, tones, n_rx, n_tx, 0, 0, 0, 0, payload
     )
@@ -58,6 +62,23 @@ def nexmon(words, sequence, core=0, stream=0, sender=1):
     )
     frame = ethernet + header + words.tobytes()
     return struct.pack("<IIII", 0, 0, len(frame), len(frame)) + frame
+
+
+def pcapng(records, order="<"):
+    """A section with the frames of these pcap records, in blocks of two types among others."""
+
+    def block(kind, layout, *fields, frame=b"", options=b""):
+        body = struct.pack(order + layout, *fields) + frame + bytes(-len(frame) % 4) + options
+        size = struct.pack(order + "I", len(body) + 12)
+        return struct.pack(order + "I", kind) + size + body + size
+
+    blocks = [block(0x0A0D0D0A, "IHHq", 0x1A2B3C4D, 1, 0, -1), block(1, "HHI", 1, 0, 2**18)]
+    comment = struct.pack(order + "HH100sI", 1, 100, b"a comment", 0)
+    for k, frame in enumerate(record[16:] for record in records):
+        n = len(frame)
+        enhanced = block(6, "5I", 0, 0, 0, n, n, frame=frame, options=comment)
+        blocks.append(block(3, "I", n, frame=frame) if k % 3 == 2 else enhanced)
+    return b"".join([*blocks, block(5, "3I", 0, 0, 0)])
 
 
 def integers(tones):
@@ -92,7 +113,7 @@ def test_intel_packets_have_their_own_antennas_and_the_tools_scale(tmp_path):
 
 
 @pytest.mark.parametrize(("start", "order"), [(b"", "<"), (b"", ">"), (b"\xff", ">"), (b"\0", "<")])
-@pytest.mark.parametrize("shape", [(56, 2, 3), (114, 1, 1)])
+@pytest.mark.parametrize("shape", [(56, 2, 3), (56, 3, 3), (114, 3, 2), (114, 1, 1)])
 def test_atheros_in_either_byte_order(tmp_path, start, order, shape):
     h = rounded(0, 5, *shape, scale=150)
     records = [atheros(packet, order, payload=5000 * (k == 2)) for k, packet in enumerate(h)]
@@ -100,6 +121,22 @@ def test_atheros_in_either_byte_order(tmp_path, start, order, shape):
     found, notes = load(tmp_path, start, *records, narrower, records[0][:50])
     np.testing.assert_array_equal(found, h)
     assert "differ in bandwidth" in notes and "the last 50 bytes" in notes
+
+
+def test_atheros_packets_with_fewer_streams_keep_their_antennas(tmp_path):
+    h = rounded(0, 4, 56, 3, 2, scale=150)
+    h[0, 0] = [[-512 + 511j], [511 - 512j], [-1 - 1j]]  # the ends of the range
+    records = [atheros(packet[..., : 1 + k % 2]) for k, packet in enumerate(h)]
+    np.testing.assert_array_equal(load(tmp_path, *records, select="tx=0")[0], h[..., :1])
+
+
+def test_a_log_from_the_atheros_tool_itself(data):
+    h = ro.load(data / "atheros_raw.dat").samples.swapaxes(0, 1)
+    first = [[-177 + 84j, 60 + 196j], [-33 + 103j, -36 - 59j], [41 - 21j, -126 - 177j]]
+    np.testing.assert_array_equal(h[0, 0], first)
+    # csiread gets the same numbers, and differs only in which antennas it gives them to.
+    (theirs := csiread.Atheros(str(data / "atheros_raw.dat"), 3, 2, if_report=False)).read()
+    np.testing.assert_array_equal(*(np.sort(a.reshape(401, 56, 6)) for a in (h, theirs.csi)))
 
 
 def test_an_atheros_log_that_starts_like_a_pickle(tmp_path):
@@ -116,6 +153,25 @@ def test_nexmon_frames_are_grouped_by_packet_and_sender(tmp_path):
     found, notes = load(tmp_path, PCAP, *frames[:8], stranger, *frames[8:-1])
     np.testing.assert_array_equal(found, h[:5])
     assert "1 with 02:02:02:02:02:02" in notes and "1 of 6 packets have other antennas" in notes
+
+
+@pytest.mark.parametrize("options", [{}, {"format": "nexmon"}])
+def test_nexmon_in_pcapng_keeps_every_frame(tmp_path, options):
+    h = rounded(0, 9, 64, 2, 1, scale=300)
+    frames = [nexmon(integers(h[n, :, r, 0]), n, r) for n, r in np.ndindex(9, 2)]
+    log = pcapng(frames[:8]) + pcapng(frames[8:], ">")
+    found, notes = load(tmp_path, log, **options)
+    np.testing.assert_array_equal(found, h)
+    assert "skipped" not in notes
+    found, notes = load(tmp_path, log, pcapng(frames)[:300], **options)
+    assert len(found) == 9 and "the last 252 bytes" in notes
+
+
+@pytest.mark.skipif(not shutil.which("editcap"), reason="Wireshark's editcap is not installed")
+def test_nexmon_in_the_pcapng_that_wireshark_writes(tmp_path):
+    (tmp_path / "a.pcap").write_bytes(LOGS["nexmon"])
+    subprocess.run(["editcap", "-F", "pcapng", "a.pcap", "b.pcapng"], cwd=tmp_path, check=True)
+    np.testing.assert_array_equal(load(tmp_path, (tmp_path / "b.pcapng").read_bytes())[0], H)
 
 
 @pytest.mark.parametrize(("chip", "mantissa", "exponent"), [("4358", 9, 5), ("4366c0", 12, 6)])
@@ -186,6 +242,8 @@ def test_a_wrong_format_and_too_large_a_capture_are_refused(tmp_path, name):
             load(tmp_path, LOGS[name], format=other)
     with pytest.raises(ro.InputError, match="holds no packet"):
         load(tmp_path, np.random.default_rng(0).bytes(9000).hex().encode(), format=name)
+    with pytest.raises(ro.InputError, match="gzip"):
+        load(tmp_path, gzip.compress(LOGS[name]), format=name)
     with pytest.raises(ro.InputError, match="--max-gib"):
         load(tmp_path, LOGS[name], max_gib=1.2e-6)
 
@@ -193,4 +251,10 @@ def test_a_wrong_format_and_too_large_a_capture_are_refused(tmp_path, name):
 def test_without_the_extra_the_message_installs_it(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "csiread", None)
     with pytest.raises(ro.InputError, match=r"captures.*pip install csiread"):
+        load(tmp_path, LOGS["intel"])
+
+
+def test_a_csiread_that_scales_wrongly_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(csiread, "__version__", "1.4.0")
+    with pytest.raises(ro.InputError, match=r"1\.4\.1 or later.*--upgrade"):
         load(tmp_path, LOGS["intel"])

@@ -93,12 +93,19 @@ def test_fit_reports_and_saves(cli, tmp_path):
     )
 
 
-def test_the_raw_capture_in_one_command(cli, data):
-    words = ["--axes", "packet,subcarrier,rx,tx", "--normalize", "--snr-db", "0,15", "--json"]
-    found = json.loads(cli("solve", data / "atheros_capture.npy", *words).stdout)
-    assert matrix(found["covariance"]).shape == (2, 56, 2, 2)
-    assert np.array(found["rate"])[:, 0] == pytest.approx([2.0872, 9.1333], abs=0.005)
-    assert np.array(found["equal_power_rate"])[:, 0] == pytest.approx([1.8281, 9.1303], abs=1e-4)
+def test_the_raw_atheros_log_in_one_command(cli, data):
+    words = ["solve", data / "atheros_raw.dat", "--normalize", "--snr-db", "0,10", "--json"]
+    whole = json.loads(cli(*words, "--holdout", 0).stdout)
+    assert matrix(whole["covariance"]).shape == (2, 56, 2, 2)
+    assert np.mean(whole["equal_power_rate"], axis=1) == pytest.approx([2.2822, 6.9130], abs=5e-5)
+    # With the antennas scrambled, most subcarriers would lose to equal power on the true channel.
+    q, h = (
+        matrix(json.loads(cli(*words).stdout)["covariance"])[0],
+        ro.load(words[1], normalize=True),
+    )
+    later, problem = h.samples[:, 200:], ro.Problem(h, 0)
+    gains = plain_rates(problem, later, q[:, None]) - plain_rates(problem, later, np.eye(2) / 2)
+    assert gains.mean(axis=1).min() > 0.04
 
 
 @pytest.mark.parametrize(

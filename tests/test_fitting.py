@@ -56,13 +56,14 @@ def test_the_report_tells_a_kronecker_channel_from_another():
 
 
 @pytest.mark.filterwarnings("ignore:.*not Kronecker")
-@pytest.mark.parametrize(("snr_db", "best"), [(0, 2.0872), (15, 9.1333)])
-def test_a_fit_to_the_capture_holds_on_later_packets(data, snr_db, best):
-    capture = ro.load(data / "atheros_capture.npy", axes="packet,subcarrier,rx,tx", normalize=True)
-    earlier, later = capture.split()
+@pytest.mark.parametrize("snr_db", [0, 15])
+def test_a_fit_to_the_capture_holds_on_later_packets(data, snr_db):
+    earlier, later = ro.load(data / "atheros_raw.dat", normalize=True).split()
     q = ro.solve(ro.Problem(ro.fit(earlier, align_phase=True), snr_db)).covariance
     assert (earlier.n_samples, q.shape) == (200, (56, 2, 2))
-    assert plain_rates(ro.Problem(later, snr_db), later.samples[0], q[0]).mean() > best - 0.005
+    problem = ro.Problem(later, snr_db)
+    rates = plain_rates(problem, later.samples, q[:, None]).mean(axis=1)
+    assert np.all(rates > ro.solve(problem).objective - 0.005)
 
 
 def test_a_full_fit_recovers_what_the_kronecker_one_says_it_misses(cli, tmp_path):

@@ -8,6 +8,7 @@ from helpers import (
     hard_batch,
     hard_problem,
     matrix,
+    paper_approximant,
     random_channel,
     random_problem,
     semidefinite,
@@ -222,7 +223,11 @@ def test_kept_iterates_are_those_of_the_plain_run():
         assert record.gap == pytest.approx(ro.optimality_gap(problem, record.covariance), abs=1e-9)
 
 
-@pytest.mark.parametrize(("snr_db", "optimum"), [(0, 2.178640), (15, 9.195365)])
-def test_measured_statistics(data, snr_db, optimum):
-    result = ro.solve(ro.Problem(ro.load(data / "atheros_statistics.npz"), snr_db))
-    assert result.objective == pytest.approx(optimum, abs=1e-6)
+@pytest.mark.filterwarnings("ignore:.*not Kronecker")
+@pytest.mark.parametrize("snr_db", [0, 15])
+def test_measured_statistics(data, snr_db):
+    earlier, _ = ro.load(data / "atheros_raw.dat", normalize=True)[0].split()
+    problem = ro.Problem(ro.fit(earlier, align_phase=True), snr_db)
+    result = ro.solve(problem)
+    assert result.objective == pytest.approx(paper_approximant(problem, result.covariance)[0])
+    assert result.objective == pytest.approx(ro.solve(problem, "cvxpy").objective, abs=1e-6)

@@ -186,12 +186,18 @@ def test_the_nexmon_capture_by_the_messages_alone(cli, data):
         x for x in cli("solve", *words, *added.split()).stderr.splitlines() if "Guard" in x
     )
     # The signal is two 20 MHz channels, in the FFT's order. The other choices keep junk or noise.
-    signal, _, centred = flags_in(message)
+    signal, in_fft_order, centred = flags_in(message)
     assert "the first fits better" in message
     figures, _ = follow(cli, *words, *added.split(), *signal)
     tones = figures["subcarrier_indices"]
     assert {*tones} ^ {*range(134, 187), *range(198, 251)} <= {160, 224}
     assert mean(figures) == pytest.approx(equal_power_rate(h[:, tones], 10, False, True))
+    for pick, rate in (
+        (["--select", "subcarrier=134:160,161:187,198:251"], 3.0384),
+        (in_fft_order, 1.7742),
+    ):
+        run = cli("solve", *words, *added.split(), *pick, "--json")
+        assert mean(json.loads(run.stdout)) == pytest.approx(rate, abs=5e-5)
     run = cli("solve", *words, *added.split(), *centred, "--json")
     assert mean(json.loads(run.stdout)) == pytest.approx(1.5908, abs=5e-5)
     assert "subcarrier 131 is" in run.stderr

@@ -151,7 +151,7 @@ def test_axis_order(tmp_path):
 @pytest.mark.parametrize("source", ["simulated", "measured"])
 def test_random_phase_per_packet(source, request):
     if source == "measured":
-        h = np.load(request.getfixturevalue("data") / "atheros_capture.npy")[:, 0]
+        h = ro.load(request.getfixturevalue("data") / "atheros_raw.dat").samples[0]
     else:
         h = H * np.exp(2j * np.pi * np.random.default_rng(0).random((100, 1, 1)))
     with pytest.warns(ro.InputWarning, match="were aligned"):

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rician_opt.errors import InputError, unknown
-from rician_opt.files import csi_tools, esp32, nexmon
+from rician_opt.files import atheros, esp32, intel, nexmon, pcap
 from rician_opt.files.variables import Budget, Variables
 from rician_opt.numerics.batches import Array
 
@@ -16,9 +16,9 @@ class Format(NamedTuple):
 
 
 FORMATS = {
-    "intel": Format(csi_tools.is_intel, csi_tools.read_intel),
-    "atheros": Format(csi_tools.is_atheros, csi_tools.read_atheros),
-    "nexmon": Format(nexmon.is_pcap, nexmon.read_nexmon),
+    "intel": Format(intel.is_intel, intel.read_intel),
+    "atheros": Format(atheros.is_atheros, atheros.read_atheros),
+    "nexmon": Format(pcap.is_pcap, nexmon.read_nexmon),
     "esp32": Format(esp32.is_esp32, esp32.read_esp32),
 }
 

@@ -1,21 +1,20 @@
-"""The pcap files of nexmon_csi: a UDP frame for each receive core and spatial stream of a packet.
+"""The captures of nexmon_csi: a UDP frame for each receive core and spatial stream of a packet.
 
 csiread is not used here. It scales each frame of the floating-point chips by a power of two of its
 own, which can change the antennas' gains against each other, and so the capacity.
 """
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rician_opt.files.records import chain, commonest, sound
+from rician_opt.files.pcap import captured_frames
+from rician_opt.files.records import commonest, sound
 from rician_opt.files.variables import Budget
 from rician_opt.numerics.batches import Array
 
-_MAGIC = (0xA1B2C3D4, 0xA1B23C4D)  # with times in micro- and in nanoseconds
-_FILE_HEADER, _RECORD_HEADER = 24, 16
-# In a record, after its own header and those of Ethernet, IP and UDP.
-_PAYLOAD = _RECORD_HEADER + 42
+# In a frame, after the headers of Ethernet, IP and UDP.
+_PAYLOAD = 42
 _ESTIMATES = _PAYLOAD + 18
 _TONES = (256, 128, 64)
 
@@ -28,18 +27,10 @@ class _Frame(NamedTuple):
     words: bytes  # four bytes for each tone
 
 
-def is_pcap(head: bytes) -> bool:
-    return any(int.from_bytes(head[:4], order) in _MAGIC for order in ("little", "big"))
-
-
 def read_nexmon(data: bytes, budget: Budget) -> Array:
     """The tones are in the chip's order, which is the FFT's."""
-    order: Literal["little", "big"] = "big" if data[0] == 0xA1 else "little"
-    records = list(
-        chain(data, _FILE_HEADER, _RECORD_HEADER, lambda head: int.from_bytes(head[8:12], order))
-    )
+    records, unread = captured_frames(data)
     tried = [_frame(r) for r in records if r[_PAYLOAD : _PAYLOAD + 2] == b"\x11\x11"]
-    unread = len(data) - _FILE_HEADER - sum(map(len, records))
     frames = sound(tried, unread, "nexmon_csi")
     frames = commonest(frames, lambda frame: frame.sender, "sender")
     frames = commonest(frames, lambda frame: f"{len(frame.words) // 4} subcarriers", "bandwidth")

@@ -21,7 +21,6 @@ _HEAD_BYTES = 2**16
 _REFUSED = {
     b"Octave-1-": "in Octave's own binary format. Save it with save -v7",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
-    b"\x0a\x0d\x0d\x0a": "pcapng. Convert it with: editcap -F pcap FILE capture.pcap",
 }
 
 
@@ -100,13 +99,13 @@ def _read(
             variables, column_major = hdf5.read_hdf5(path, budget, v73 or suffix == ".mat")
             return Contents(variables, "matlab" if column_major else "numpy")
     seen = captures.recognised(head)
+    for mark, what in _REFUSED.items():
+        if head.startswith(mark) and not seen:
+            raise InputError(f"the file is {what}")
     if capture := capture or seen:
         return Contents(captures.read_capture(path, capture, seen, budget), "capture")
     if head.startswith(pickles.MARKS):
         raise pickles.refusal(path, "torch" if suffix in pickles.TORCH_SUFFIXES else "pickle")
-    for mark, what in _REFUSED.items():
-        if head.startswith(mark):
-            raise InputError(f"the file is {what}")
     budget.reserve("the text", (path.stat().st_size,), 1)
     text = decode(path.read_bytes(), controls=b"\n# type: " in head[:1000])
     return _parse(text, path, budget, tabular)

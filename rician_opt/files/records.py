@@ -2,11 +2,14 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
-from typing import TypeVar
+from typing import Literal, TypeAlias, TypeVar
 
 from rician_opt.errors import InputError, note
 
 _Packet = TypeVar("_Packet")
+ByteOrder: TypeAlias = Literal["little", "big"]
+# A format is recognised by a packet that adds up among this many records.
+FIRST_RECORDS = 20
 
 
 def chain(data: bytes, start: int, header: int, length: Callable[[bytes], int]) -> Iterator[bytes]:
@@ -14,6 +17,11 @@ def chain(data: bytes, start: int, header: int, length: Callable[[bytes], int]) 
     while (end := start + header + length(data[start : start + header])) <= len(data):
         yield data[start:end]
         start = end
+
+
+def length_prefixed(data: bytes, start: int, order: ByteOrder) -> Iterator[bytes]:
+    """The records of the Intel and Atheros CSI Tools, which open with their length in two bytes."""
+    return chain(data, start, 2, lambda header: int.from_bytes(header, order))
 
 
 def sound(tried: list[_Packet | None], unread: int, what: str) -> list[_Packet]:
