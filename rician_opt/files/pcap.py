@@ -34,7 +34,8 @@ def _pcap(data: bytes) -> tuple[list[bytes], int]:
 
 
 def _pcapng(data: bytes) -> tuple[list[bytes], int]:
-    frames, start = [], 0
+    frames: list[bytes] = []
+    start = 0
     order: ByteOrder = "little"
     while True:
         if data.startswith(_SECTION_BLOCK, start):  # each section states its own byte order
