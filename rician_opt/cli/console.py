@@ -1,6 +1,7 @@
 """What all commands share: groups of options, errors and notes, tables and progress bars."""
 
 import dataclasses
+import errno
 import functools
 import inspect
 import json
@@ -17,17 +18,22 @@ from rician_opt.display.spelling import configure_streams
 from rician_opt.display.tables import Table
 from rician_opt.errors import InputError, InputWarning, crash_report, in_users_code
 from rician_opt.files.documents import to_json
+from rician_opt.files.protection import recording_reads
 
 BAD_INPUT, INTERRUPTED = 2, 130
+# A full disk can stop any write, such as that of a temporary file or of redirected output.
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def command(function: Callable[..., bool]) -> Callable[..., None]:
     """Adapt a function that returns its success to Typer.
 
     A parameter whose type is a dataclass is spread into one option per field, so that commands
-    can share a group of options.
+    can share a group of options. A parameter called `inputs` is no option: it gets the record of
+    the files that the command reads.
     """
-    own = inspect.signature(function).parameters
+    own = dict(inspect.signature(function).parameters)
+    takes_inputs = bool(own.pop("inputs", None))
     groups: dict[str, Any] = {
         n: p.annotation for n, p in own.items() if dataclasses.is_dataclass(p.annotation)
     }
@@ -44,8 +50,8 @@ def command(function: Callable[..., bool]) -> Callable[..., None]:
         for name, group in groups.items():
             values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
         start_clock()
-        with _reporting():
-            succeeded = function(**values)
+        with _reporting(), recording_reads() as inputs:
+            succeeded = function(**values, **({"inputs": inputs} if takes_inputs else {}))
         raise typer.Exit(0 if succeeded else 1)
 
     run.__signature__ = inspect.Signature(spread)  # type: ignore[attr-defined]
@@ -80,9 +86,12 @@ def _reporting() -> Iterator[None]:
             say(f"Interrupted. {stop}".rstrip())
             raise typer.Exit(INTERRUPTED) from None
         except Exception as error:
-            if not in_users_code(error):
+            if isinstance(error, OSError) and error.errno in NO_ROOM:
+                say(f"error: {error.filename or 'a file'} cannot be written: {error.strerror}")
+            elif in_users_code(error):
+                say(f"error: {crash_report(error)}")
+            else:
                 raise
-            say(f"error: {crash_report(error)}")
             raise typer.Exit(BAD_INPUT) from None
 
 

@@ -14,6 +14,7 @@ from rician_opt.cli.options import AlignPhase, FileOptions, Json, Model, SeedOpt
 from rician_opt.cli.progress import stage
 from rician_opt.errors import InputError
 from rician_opt.evidence.fit_quality import fit_report
+from rician_opt.files.protection import FilesRead
 from rician_opt.storage.saving import save
 
 _COLUMNS = {
@@ -39,11 +40,13 @@ def fit(
     seed: SeedOption = 0,
     json: Json = False,
     out: Annotated[Path | None, typer.Option(help="Save the model: .npz, .mat or .json.")] = None,
+    inputs: FilesRead,
 ) -> bool:
     """Fit a Gaussian law to samples, and say how well it fits."""
-    check_output(out, file)
+    check_output(out)
     with stage("Reading"):
         channel, _, sources, _ = reading.request(file).open()
+    inputs.protect_from(out)
     if not (measured := channel.measured):
         raise InputError(f"{file}: holds statistics, which need no fit; give it to solve")
     with stage("Fitting"):

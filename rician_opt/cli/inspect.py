@@ -14,6 +14,7 @@ from rician_opt.cli.describe import channel_facts, print_channel
 from rician_opt.cli.options import PLOT_SUFFIXES, ChannelOptions, Json, check_output, flag
 from rician_opt.cli.progress import stage
 from rician_opt.errors import InputError, printable
+from rician_opt.files.protection import FilesRead
 from rician_opt.files.variables import Cells, describe
 from rician_opt.inputs.inspection import Inspection, inspect_file, power_profiles
 from rician_opt.inputs.request import READING, Request
@@ -31,14 +32,19 @@ def inspect(
     channel: ChannelOptions,
     json: Json = False,
     plot: Annotated[Path | None, typer.Option(help="Draw the powers: .png, .pdf or .svg.")] = None,
+    inputs: FilesRead,
 ) -> bool:
-    """Show what a file holds, how it would be read, and the solve command that fits."""
-    check_output(plot, file, suffixes=PLOT_SUFFIXES)
+    """Show what a file holds, how it would be read, and the solve command that fits.
+
+    It imports none of the code that a scenario names.
+    """
+    check_output(plot, PLOT_SUFFIXES)
     with stage("Reading"):
         found = inspect_file(channel.request(file))
         loaded, command = found.loaded, None if found.question else _command(found)
         array = loaded.array if loaded else None
         profiles = power_profiles(array) if array else []
+    inputs.protect_from(plot)
     if json:
         print_json(
             {
@@ -47,6 +53,7 @@ def inspect(
                 "channel": loaded and channel_facts(loaded.channel, loaded.sources),
                 "power": {axis.name: power for axis, power in profiles},
                 "findings": found.findings,
+                "code": found.code,
                 "question": found.question,
                 "command": command,
             }
@@ -88,6 +95,10 @@ def _print(found: Inspection, profiles: list[tuple[Axis, Array]], command: str |
     if loaded:
         print()
         print_channel(loaded.channel, loaded.sources)
+    if found.code:
+        print("\nSolving it would import and run this code, which inspect has not imported:")
+        for target in found.code:
+            print(f"  {printable(target)}")
     if found.question:
         print(f"\nTo settle first:\n{_wrapped(found.question, '  ')}")
     else:
@@ -138,6 +149,8 @@ def _command(found: Inspection) -> str:
         for each in value if isinstance(value, list) else [value]:
             words += [flag(name), *([] if each is True else [str(each)])]
     words += [] if found.has_noise else ["--snr-db", "10"]
+    if found.loaded and found.needs_optimizer:
+        words += ["--optimizer", "newton" if found.loaded.channel.joint else "saa"]
     channel = found.loaded and found.loaded.channel.measured
     words += ["--holdout", "0"] if channel and channel.n_samples == 1 else []
     return printable(shlex.join(words))

@@ -65,11 +65,6 @@ class LinkOptions:
         option(_USERS, "Of the users' rates, as in 1,2. Equal by default.", metavar="W"),
     ] = None
 
-    @property
-    def files(self) -> list[Path | None]:
-        named = (*(self.interferer or ()), *(self.limit or ()), *(self.user or ()))
-        return [self.noise_covariance, *(_file_and_numbers(entry)[0] for entry in named)]
-
     def entries(self) -> dict[str, Any]:
         """Those that were given, under the keys of a scenario."""
         given: dict[str, Any] = {

@@ -1,6 +1,5 @@
 """The options that describe a channel and a problem."""
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -212,11 +211,6 @@ class ChannelOptions(FileOptions):
         )
 
 
-def check_output(
-    out: Path | None, *inputs: Path | None, suffixes: tuple[str, ...] = SUFFIXES
-) -> None:
-    if out is None:
-        return
-    check_destination(out, suffixes)
-    if any(path and os.path.realpath(path) == os.path.realpath(out) for path in inputs):
-        raise InputError(f"{out}: is an input, and would be lost; choose another name")
+def check_output(out: Path | None, suffixes: tuple[str, ...] = SUFFIXES) -> None:
+    if out is not None:
+        check_destination(out, suffixes)

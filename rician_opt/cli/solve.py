@@ -32,8 +32,11 @@ from rician_opt.cli.solution import print_solution
 from rician_opt.display.layout import chosen_axes
 from rician_opt.display.names import is_count
 from rician_opt.display.records import csv_text
+from rician_opt.files.protection import FilesRead
+from rician_opt.files.reading import about
 from rician_opt.files.writing import SUFFIXES, write, write_text
 from rician_opt.inputs.problems import Sweep, open_sweep
+from rician_opt.inputs.settings import check_file_optimizer
 from rician_opt.inputs.swept_keys import LEVELS
 from rician_opt.numerics.batches import Array
 from rician_opt.numerics.indexing import Coordinates
@@ -90,26 +93,32 @@ def solve(
     x: XAxis = None,
     curves: Curves = None,
     context: typer.Context,
+    inputs: FilesRead,
 ) -> bool:
     """Find the best transmit covariance for a channel.
 
     Any number may be a list or a range, as in --k-factor 0,1,10 --snr-db -10:5:30. Every
     combination is solved.
     """
-    check_output(out, file, *channel.files.values(), *link.files, suffixes=(".csv", *SUFFIXES))
-    check_output(plot, suffixes=PLOT_SUFFIXES)
+    check_output(out, (".csv", *SUFFIXES))
+    check_output(plot, PLOT_SUFFIXES)
     texts = {"outage": outage, "samples": samples, "holdout": holdout, "seed": seed}
     texts |= {"tolerance": tolerance, "max_seconds": max_seconds} if exact else {}
     options = {name: sweepable(name, text) for name, text in texts.items()}
     options["settings"] = optimizer_settings(optimizer, settings or [])
     with stage("Reading"):
         sweep = open_sweep(channel.request(file), link.entries(), options)
+        if file and sweep.optimizer and not optimizer:
+            with about(file):
+                check_file_optimizer(sweep.optimizer)
         jobs = prepared(sweep, optimizer, (fit, model, align_phase))
+    inputs.protect_from(out, plot)
     first = sweep.parts[0].problem
     x, family = chosen_axes(x, curves, first.coordinates) if plot else (None, None)
     note_idle_flags(given_flags(context), context.params, sweep)
 
     stopped = work(jobs, math.prod(sweep.shape), exact, perfect_csit, fit)
+    inputs.protect_from(out, plot)  # again, since a user's optimizer may have read more
     unsaved = out and stopped and out.exists()  # a part of a result never replaces a whole one
     with stage("Saving"):
         positions, order = [part.positions for part in sweep.parts], _row_order(sweep)

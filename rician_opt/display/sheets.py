@@ -4,7 +4,7 @@ import string
 import tempfile
 import textwrap
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -30,13 +30,13 @@ def lean_font() -> Iterator[None]:
     Each PDF would otherwise parse all of it, which takes longer than the drawing. The whole font
     still serves for any other character.
     """
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        with TTFont(findfont(FontProperties()), recalcTimestamp=False) as font:
-            options = Options(legacy_kern=True, glyph_names=True, notdef_outline=True)
-            options.drop_tables += ["GSUB", "GPOS", "GDEF", "MATH", "FFTM"]
-            (subsetter := Subsetter(options)).populate(text=USUAL)
-            subsetter.subset(font)
-            font.save(path := Path(folder) / "lean.ttf")
+    with ExitStack() as stack:
+        try:
+            folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+            _save_lean_font(path := Path(folder) / "lean.ttf")
+        except OSError:  # there is no room for it, and the whole font will do
+            yield
+            return
         # A new name each time, since Matplotlib remembers which file a name led to.
         fontManager.ttflist.append(
             entry := FontEntry(fname=str(path), name=Path(folder).name, size="scalable")
@@ -46,6 +46,15 @@ def lean_font() -> Iterator[None]:
                 yield
         finally:
             fontManager.ttflist.remove(entry)
+
+
+def _save_lean_font(path: Path) -> None:
+    with TTFont(findfont(FontProperties()), recalcTimestamp=False) as font:
+        options = Options(legacy_kern=True, glyph_names=True, notdef_outline=True)
+        options.drop_tables += ["GSUB", "GPOS", "GDEF", "MATH", "FFTM"]
+        (subsetter := Subsetter(options)).populate(text=USUAL)
+        subsetter.subset(font)
+        font.save(path)
 
 
 def new_sheet() -> Axes:

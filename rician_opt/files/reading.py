@@ -5,12 +5,13 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from rician_opt.errors import InputError, advice_of, advising, printable
 from rician_opt.files import captures, documents, hdf5, matlab, numpy_files, pickles
 from rician_opt.files.columns import parse_columns
 from rician_opt.files.decoding import decode
+from rician_opt.files.named_code import is_toml, with_code_marked
 from rician_opt.files.octave_text import read_octave_text
 from rician_opt.files.text import parse_matrix
 from rician_opt.files.variables import DEFAULT_MAX_GIB, UNNAMED, Budget, Variables
@@ -72,6 +73,12 @@ def read_text(path: PathLike) -> str:
             raise InputError(_cause(error)) from error
 
 
+def read_toml(path: Path) -> dict[str, Any]:
+    """As nested tables, whatever the file is called."""
+    with about(path):
+        return dict(with_code_marked(documents.parse_toml(read_text(path)), path))
+
+
 def _cause(error: Exception) -> str:
     if isinstance(error, RecursionError):
         return documents.TOO_DEEP
@@ -119,8 +126,9 @@ def _parse(
         return Contents(read_octave_text(text, budget), "matlab")
     if suffix == ".json" or text.lstrip().startswith("{"):
         return Contents(documents.flatten(documents.parse_json(text), budget), "json")
-    if suffix == ".toml":
-        return Contents(documents.flatten(documents.parse_toml(text), budget), "toml")
+    if is_toml(path):
+        document = with_code_marked(documents.parse_toml(text), path)
+        return Contents(documents.flatten(document, budget), "toml")
     if suffix in (".npy", ".npz") or (
         suffix == ".mat" and not text.strip()[:1].isdigit() and text.strip()[:1] != "-"
     ):

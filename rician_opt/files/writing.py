@@ -4,9 +4,9 @@ import json
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, Self
 
 import numpy as np
 
@@ -26,19 +26,47 @@ _MAX_MAT_BYTES = 2**31 - 2**10
 @contextmanager
 def atomic(path: PathLike) -> Iterator[IO[bytes]]:
     """A stream that replaces `path` only once it has been written whole."""
-    target = Path(os.path.realpath(path))
-    scratch = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+    with Draft(path) as draft:
+        with draft.writing() as stream:
+            yield stream
+        draft.put_in_place()
+
+
+class Draft:
+    """A scratch file beside `path` that can replace it. It is removed as its `with` block ends."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path, self.target = path, Path(os.path.realpath(path))
+        self.scratch = self.target.with_name(
+            f".{self.target.name[:100]}.{secrets.token_hex(4)}.part"
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with suppress(OSError):
+            self.scratch.unlink(missing_ok=True)
+
+    @contextmanager
+    def writing(self) -> Iterator[IO[bytes]]:
+        with refusing_os_errors(self.path), self.scratch.open("xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+
+    def put_in_place(self) -> None:
+        with refusing_os_errors(self.path):
+            if self.target.exists():
+                self.scratch.chmod(self.target.stat().st_mode)
+            self.scratch.replace(self.target)
+
+
+@contextmanager
+def refusing_os_errors(path: PathLike) -> Iterator[None]:
+    """Turn a failure to write `path`, as on a full disk, into an error that names it."""
     try:
-        try:
-            with scratch.open("xb") as stream:
-                yield stream
-                stream.flush()
-                os.fsync(stream.fileno())
-            if target.exists():
-                scratch.chmod(target.stat().st_mode)
-            scratch.replace(target)
-        finally:
-            scratch.unlink(missing_ok=True)
+        yield
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror or error}") from error
 

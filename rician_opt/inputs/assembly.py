@@ -9,6 +9,7 @@ import numpy as np
 from rician_opt.channels import Channel, saved
 from rician_opt.channels.sampled import from_screened
 from rician_opt.errors import InputError, note
+from rician_opt.files.named_code import is_toml
 from rician_opt.files.reading import PathLike
 from rician_opt.files.variables import Cells, Ragged, Skipped, Variables, is_numeric, leaf, listing
 from rician_opt.inputs import (
@@ -33,6 +34,10 @@ from rician_opt.screening.selection import parse_select
 
 if TYPE_CHECKING:
     from rician_opt.inputs.request import Request
+
+
+class CodeNeededError(InputError):
+    """The channel is made by a user's code, and the request does not allow imports."""
 
 
 class Loaded(NamedTuple):
@@ -226,7 +231,7 @@ class Assembly:
     def _variable(self, role: str, name: str) -> Any:
         """A scenario may give the name of a file beside it in place of a matrix."""
         value, path = self.variables[name], self.request.path
-        if type(value) is str and path and Path(path).suffix.lower() == ".toml":
+        if type(value) is str and is_toml(path):
             return self._part(role, self.folder / value, {})
         return value
 
@@ -259,6 +264,8 @@ class Assembly:
             return value
         if ":" not in value:
             raise InputError(f"{key} is named as module:name, found {value!r}")
+        if not self.request.may_import:
+            raise CodeNeededError(f"{key} {value!r} is code, which is not imported here")
         return import_named(f"{key} {value!r}", value, (self.folder.resolve(), Path.cwd()))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rician_opt.errors import InputError, note
+from rician_opt.files.named_code import is_toml
 from rician_opt.files.variables import Tables, Variables, is_numeric, leaf
 from rician_opt.inputs import layout, roles
 from rician_opt.inputs.scenario import CODE
@@ -65,6 +66,6 @@ def _is_meant(key: str, value: Any, variables: Variables, names: Mapping[str, st
 
 def _without_code(tables: list[dict[str, Any]]) -> list[dict[str, Any]]:
     for table in tables:
-        if table.keys() & CODE or str(table.get("file")).lower().endswith(".toml"):
+        if table.keys() & CODE or is_toml(table.get("file")):
             raise InputError("JSON cannot name code, or a scenario that might; write it in TOML")
     return tables

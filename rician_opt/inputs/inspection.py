@@ -1,18 +1,26 @@
 """How a file would be read, found by following the reader's own advice until none is left."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rician_opt.errors import InputError, InputWarning, advice_of
+from rician_opt.files.named_code import is_toml, texts_in
+from rician_opt.files.reading import read_toml
 from rician_opt.files.variables import Variables, leaf
-from rician_opt.inputs.assembly import Loaded
+from rician_opt.inputs.assembly import CodeNeededError, Loaded
 from rician_opt.inputs.problems import LEVELS
 from rician_opt.inputs.request import Request
+from rician_opt.inputs.scenario import CODE
+from rician_opt.inputs.settings import check_file_optimizer
 from rician_opt.numerics.batches import Array
 from rician_opt.problems.problem import is_normalized
+from rician_opt.runtime.importing import NamedInFile
 from rician_opt.screening.axes import Role
 from rician_opt.screening.labelled import Axis, Labelled
 from rician_opt.screening.selection import parse_select
@@ -27,9 +35,12 @@ class Inspection(NamedTuple):
     question: str | None  # what only the user can settle
     loaded: Loaded | None
     has_noise: bool  # whether the file sets the noise itself
+    code: list[str]  # each "module:name" that solving it would import
+    needs_optimizer: bool  # whether solve would refuse the file's own
 
 
 def inspect_file(request: Request) -> Inspection:
+    request = replace(request, may_import=False)
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always", InputWarning)
         stored = request.read()
@@ -41,6 +52,8 @@ def inspect_file(request: Request) -> Inspection:
             try:
                 entries, contents = request.contents(stored)
                 loaded = None if "users" in entries else request.channel_in(contents)
+            except CodeNeededError:
+                pass
             except InputError as refusal:
                 error = refusal
             said = [*(each.message for each in heard), *filter(None, [error])]
@@ -68,9 +81,30 @@ def inspect_file(request: Request) -> Inspection:
         )
         request = replace(request, normalize=True)
     question = str(error).removeprefix(f"{request.path}: ") if error else None
+    needs_optimizer = False
+    try:
+        check_file_optimizer(loaded.settings.get("optimizer", "") if loaded else "")
+    except InputError as refusal:
+        findings.append(str(refusal))
+        needs_optimizer = True
+    code = [request.parameters[key] for key in CODE if key in request.parameters]
+    if request.path and stored.family == "toml":
+        code += _code_in(Path(request.path), set())
+    findings, code = list(dict.fromkeys(findings)), list(dict.fromkeys(code))
     return Inspection(
-        stored.variables, request, list(dict.fromkeys(findings)), question, loaded, has_noise
+        stored.variables, request, findings, question, loaded, has_noise, code, needs_optimizer
     )
+
+
+def _code_in(scenario: Path, seen: set[Path]) -> Iterator[str]:
+    """The code that a TOML file names, with that of any TOML files of its users or interferers."""
+    seen.add(scenario.resolve())
+    for key, text in texts_in(read_toml(scenario)):
+        if isinstance(text, NamedInFile):
+            yield text
+        elif key == "file" and is_toml(other := scenario.parent / text):
+            with suppress(InputError, ValueError):  # solve says why it cannot be read
+                yield from () if other.resolve() in seen else _code_in(other, seen)
 
 
 def _advised(request: Request, message: object) -> Request:

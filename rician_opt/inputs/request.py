@@ -60,6 +60,7 @@ class Request:
     max_gib: float = DEFAULT_MAX_GIB
     folder: Path | None = None  # where code is looked for, if not beside `path`
     together: tuple[str, ...] | None = None  # the swept keys that vary in step
+    may_import: bool = True  # whether a simulator or a law of the user's own is imported
 
     @property
     def screen(self) -> Screen:

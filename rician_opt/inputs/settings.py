@@ -12,6 +12,7 @@ from rician_opt.files.writing import check_version
 from rician_opt.inputs.entries import KEYS as LINK_KEYS
 from rician_opt.inputs.scenario import CODE, DATA_PARAMETERS, MATRICES, PARAMETERS
 from rician_opt.numerics import validation
+from rician_opt.runtime.importing import NamedInFile
 
 _WORDS = (
     "correlation",
@@ -77,6 +78,16 @@ def take_settings(
             raise unknown("key", name.rpartition(".")[2], (*MATRICES, *KNOWN, *LINK_KEYS))
     check_version(settings.pop("format_version", 1))
     return settings, unused
+
+
+def check_file_optimizer(name: str) -> None:
+    """A data file can come from anyone, so it may name only an optimizer that is registered."""
+    if ":" in name and not isinstance(name, NamedInFile):
+        raise InputError(
+            f"its optimizer, {name!r}, names code to import, and a data file may name only a "
+            "registered optimizer. Choose one with --optimizer, which also takes that name if "
+            "you trust the code"
+        )
 
 
 def _asks_for_a_law(variables: Variables, has_matrices: bool) -> bool:

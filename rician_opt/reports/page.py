@@ -3,6 +3,7 @@
 import base64
 import itertools
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from rician_opt.display.layout import Layout
 from rician_opt.display.style import figure_bytes, styled
 from rician_opt.display.tables import as_html
 from rician_opt.errors import InputError, note
-from rician_opt.files.writing import FORMAT_VERSION, atomic, write_text
+from rician_opt.files.writing import FORMAT_VERSION, Draft, refusing_os_errors
 from rician_opt.reports import tables
 from rician_opt.reports.figures import OF_ONE_CASE, Plotter
 from rician_opt.reports.opening import opening
@@ -24,6 +25,7 @@ from rician_opt.runtime.progress import counted
 from rician_opt.studies.table import StudyData
 
 MAX_PANELS = 24
+FORMATS = ("png", "pdf")
 # The releases whose clock also ran while the driver checked and scored an iterate.
 TIMED_WITH_SCORING = ("0.1.0", "0.2.0")
 SECTIONS = {
@@ -51,15 +53,13 @@ SECTIONS = {
 def render(results: StudyData, x: str | None, curves: str | Sequence[str] | None) -> Path:
     folder, rows = results.folder, scored(results.rows)
     layout = study_layout(results, rows or results.rows, x, curves) if results.rows else None
-    _clear(folder)
     sections = {kind: own for kind, own in SECTIONS.items() if kind != "outage" or results.outage}
-    images = _images(results, layout, list(sections)) if layout and rows else {}
+    images, files = _images(results, layout, list(sections)) if layout and rows else ({}, {})
     made = {
         make.__name__: make(results)
         for make in (tables.overview, tables.rates, tables.verification, tables.failures)
     }
-    for name, table in made.items():
-        _write_beside(folder / "tables" / f"{name}.tex", table.latex().encode())
+    files |= {f"tables/{name}.tex": table.latex().encode() for name, table in made.items()}
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
@@ -77,12 +77,17 @@ def render(results: StudyData, x: str | None, curves: str | Sequence[str] | None
         machines=[summary(machine) for machine in results.environments],
         format_version=FORMAT_VERSION,
     )
-    write_text(folder / "report.html", page)
+    _publish(folder, page.encode(), files)
     return folder / "report.html"
 
 
-def _images(results: StudyData, layout: Layout, kinds: list[str]) -> dict[str, list[Any]]:
-    """A figure of each kind for each panel. Those of one case are for the first alone."""
+def _images(
+    results: StudyData, layout: Layout, kinds: list[str]
+) -> tuple[dict[str, list[Any]], dict[str, bytes]]:
+    """A figure of each kind for each panel: for the page, and as files by their names.
+
+    The figures of one case are for the first panel alone.
+    """
     panels = list(group(scored(results.rows), *layout.panels).items())[:MAX_PANELS]
     wanted = [
         (kind, number, key, rows)
@@ -91,41 +96,45 @@ def _images(results: StudyData, layout: Layout, kinds: list[str]) -> dict[str, l
         if kind not in OF_ONE_CASE or number == 1
     ]
     images: dict[str, list[Any]] = {kind: [] for kind in kinds}
+    files: dict[str, bytes] = {}
     with styled(), sheets.lean_font(), counted(len(wanted)) as tick:
         for kind, number, key, rows in wanted:
             legend, case = Plotter(results, rows, layout).draw(axes := sheets.new_sheet(), kind)
             panel = names.describe(dict(zip(layout.panels, key, strict=True)))
             title, name = ", ".join(filter(None, (panel, case))), f"figures/{kind}-{number}"
             figure = sheets.finished(axes, title, legend)
-            files = {suffix: figure_bytes(figure, suffix) for suffix in ("png", "pdf")}
-            for suffix, data in files.items():
-                _write_beside(results.folder / f"{name}.{suffix}", data)
-            png = base64.b64encode(files["png"]).decode()
+            files |= {f"{name}.{suffix}": figure_bytes(figure, suffix) for suffix in FORMATS}
+            png = base64.b64encode(files[f"{name}.png"]).decode()
             images[kind].append({"name": name, "title": title, "png": png})
             tick()
-    return images
+    return images, files
 
 
-def _write_beside(path: Path, data: bytes) -> None:
-    """The page needs none of these files, so one that a viewer holds does not stop it."""
-    try:
-        with atomic(path) as stream:
-            stream.write(data)
-    except InputError as error:
-        note(f"{error}. It is out of date; close it, and run rician-opt report")
-
-
-def _clear(folder: Path) -> None:
-    """Make the subfolders, and remove the figures of an earlier, larger study."""
-    try:
+def _publish(folder: Path, page: bytes, beside: dict[str, bytes]) -> None:
+    """Nothing is replaced or removed until every file is written, so a full disk loses nothing."""
+    with refusing_os_errors(folder):
         for name in ("figures", "tables"):
             (folder / name).mkdir(exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be written: {error.strerror}") from error
-    for kind, number, suffix in itertools.product(
-        SECTIONS, range(1, MAX_PANELS + 1), ("png", "pdf")
-    ):
-        try:
-            (path := folder / "figures" / f"{kind}-{number}.{suffix}").unlink(missing_ok=True)
-        except OSError as error:
-            note(f"{path}: cannot be removed: {error.strerror}. It is out of date")
+    with ExitStack() as stack:
+        drafts = {}
+        for name, data in {"report.html": page, **beside}.items():
+            drafts[name] = stack.enter_context(Draft(folder / name))
+            with drafts[name].writing() as stream:
+                stream.write(data)
+        drafts["report.html"].put_in_place()
+        for name in beside:
+            try:
+                drafts[name].put_in_place()
+            except InputError as error:  # a viewer may hold it, and the page does not need it
+                note(f"{error}. It is out of date; close it, and run rician-opt report")
+    _remove_old_figures(folder, set(beside))
+
+
+def _remove_old_figures(folder: Path, current: set[str]) -> None:
+    """Those of an earlier, larger study."""
+    for kind, number, suffix in itertools.product(SECTIONS, range(1, MAX_PANELS + 1), FORMATS):
+        if (name := f"figures/{kind}-{number}.{suffix}") not in current:
+            try:
+                (folder / name).unlink(missing_ok=True)
+            except OSError as error:
+                note(f"{folder / name}: cannot be removed: {error.strerror}. It is out of date")

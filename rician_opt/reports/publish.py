@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from rician_opt.errors import InputError
 from rician_opt.files.reading import PathLike
 from rician_opt.numerics import validation
 from rician_opt.reports.results import StudyResults, presented
@@ -44,7 +45,13 @@ def write_report(
 
     `x` names the figures' x-axis, and `curves` the axis with a curve for each value, or "none".
     """
-    write_csv(results := read_folder(Path(folder)))
+    results = read_folder(Path(folder))
+    if not results.rows:  # an empty report would replace whatever is left of the last one
+        raise InputError(
+            f"{folder}: runs/ holds none of the study's runs, so there is nothing to report. "
+            "Run the study again"
+        )
+    write_csv(results)
     return render_report(results, x, curves)
 
 

@@ -8,12 +8,26 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from rician_opt.errors import InputError, crash_report, in_users_code
+from rician_opt.errors import InputError, crash_report, in_users_code, note
+
+
+class NamedInFile(str):
+    """A "module:attribute" that a file gave. The user may not know that it runs code."""
+
+    file: Path
+
+    @classmethod
+    def of(cls, target: str, file: Path) -> "NamedInFile":
+        named = cls(target)
+        named.file = file
+        return named
 
 
 def import_named(what: str, target: str, search: Sequence[Path] = ()) -> Any:
     """The object at `target`, whose module may also lie in the folders `search`."""
     module, _, attribute = target.partition(":")
+    if isinstance(target, NamedInFile):
+        note(f"importing the module {module}, which runs its code: {target.file} names the {what}")
     try:
         return operator.attrgetter(attribute)(_import(module, search))
     except Exception as error:  # a user's module can raise anything as it is imported

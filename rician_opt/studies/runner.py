@@ -6,7 +6,7 @@ from time import monotonic
 
 from rician_opt.studies import backends, store
 from rician_opt.studies.spec import Study
-from rician_opt.studies.table import StudyData, read_folder, write_csv
+from rician_opt.studies.table import SPARE_CSV, StudyData, read_folder, write_csv
 
 REFRESH_SECONDS = 1.0
 
@@ -19,6 +19,9 @@ def complete(
     retry_failed: bool,
     progress: Callable[[int, int], None],
 ) -> StudyData:
+    rewritten = (store.MANIFEST, "results.csv", SPARE_CSV, "report.html")
+    study.inputs.protect_from(*(folder / name for name in rewritten))
+    study.inputs.protect_from(*(store.run_path(folder, run.key) for run in study.runs))
     store.save_manifest(folder, study)
     results = _refresh(folder, final=False)
     finished = {

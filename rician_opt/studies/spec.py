@@ -11,8 +11,9 @@ import numpy as np
 from rician_opt.display.layout import chosen_axes
 from rician_opt.errors import InputError, note, unknown
 from rician_opt.evidence.outage import checked_probability
-from rician_opt.files.documents import check_depth, parse_toml
-from rician_opt.files.reading import PathLike, about, read_text
+from rician_opt.files.documents import check_depth
+from rician_opt.files.protection import FilesRead, recording_reads
+from rician_opt.files.reading import PathLike, about, read_toml
 from rician_opt.files.writing import check_version
 from rician_opt.inputs import entries
 from rician_opt.inputs.link import Link, LinkReader
@@ -77,6 +78,7 @@ class Study:
     outage: float | None
     runs: list[Run]
     about: dict[str, Any]  # for the report
+    inputs: FilesRead  # which no file in the study's folder may replace
 
 
 def read_study(
@@ -84,15 +86,16 @@ def read_study(
 ) -> Study:
     """`x` and `curves` override those keys."""
     chosen = {key: value for key, value in (("x", x), ("curves", curves)) if value}
-    if isinstance(source, Mapping):
-        check_depth(source)
-        return _study({**source, **chosen}, Path.cwd(), "Study")
-    path = Path(source)
-    with about(path):
-        return _study(parse_toml(read_text(path)) | chosen, path.resolve().parent, path.stem)
+    with recording_reads() as inputs:
+        if isinstance(source, Mapping):
+            check_depth(source)
+            return _study({**source, **chosen}, Path.cwd(), "Study", inputs)
+        path = Path(source)
+        with about(path):
+            return _study(read_toml(path) | chosen, path.resolve().parent, path.stem, inputs)
 
 
-def _study(document: Mapping[str, Any], folder: Path, title: str) -> Study:
+def _study(document: Mapping[str, Any], folder: Path, title: str, inputs: FilesRead) -> Study:
     channel = document.get("channel", {})
     _check_keys(document, channel)
     check_version(document.get("format_version", 1))
@@ -110,7 +113,7 @@ def _study(document: Mapping[str, Any], folder: Path, title: str) -> Study:
     columns = setting_columns(settings, list(cases[0].axes))
     known = plot_axes(cases[0].axes, columns.values())
     facts["x"], facts["curves"] = chosen_axes(document.get("x"), document.get("curves"), known)
-    return Study(str(document.get("title", title)), accuracy, outage, runs, facts)
+    return Study(str(document.get("title", title)), accuracy, outage, runs, facts, inputs)
 
 
 def _check_keys(document: Mapping[str, Any], channel: Any) -> None:

@@ -18,6 +18,22 @@ from rician_opt.storage.results import result_variables
 from rician_opt.studies.spec import Study
 
 MANIFEST = "study.json"
+_MANIFEST_FIELDS = {
+    "title": str,
+    "accuracy": int | float,
+    "runs": list,
+    "about": dict | None,
+    "outage": float | None,
+}
+_RUN_FIELDS = {
+    "run": str,
+    "case": str,
+    "optimizer": str,
+    "repeat": int,
+    "axes": dict,
+    "settings": dict,
+}
+_REMEDY = "Run the study again, which writes it anew and keeps the finished runs"
 
 
 @dataclass(frozen=True)
@@ -75,7 +91,7 @@ def load_outcome(folder: Path, key: str) -> Outcome | None:
 def save_manifest(folder: Path, study: Study) -> None:
     try:
         if (folder / MANIFEST).exists():
-            load_manifest(folder)
+            _read_manifest(folder / MANIFEST)
         else:
             for name in ("results.csv", "report.html"):
                 if (folder / name).exists():
@@ -104,9 +120,28 @@ def save_manifest(folder: Path, study: Study) -> None:
 
 
 def load_manifest(folder: Path) -> dict[str, Any]:
-    path = folder / MANIFEST
+    manifest = _read_manifest(path := folder / MANIFEST)
+    with about(path):
+        if not _has_fields(manifest, _MANIFEST_FIELDS):
+            raise InputError(f"it is incomplete or damaged. {_REMEDY}")
+        if not (runs := manifest["runs"]):
+            raise InputError(f"its list of runs is empty. {_REMEDY}")
+        for number, run in enumerate(runs):
+            if not _has_fields(run, _RUN_FIELDS) or run["axes"].keys() != runs[0]["axes"].keys():
+                raise InputError(f"run {number} of its list is damaged. {_REMEDY}")
+    return manifest
+
+
+def _read_manifest(path: Path) -> dict[str, Any]:
+    """Any that a study wrote, whole or not."""
     with about(path):
         manifest = parse_json(read_text(path))
-        if saved_kind(manifest) != "study" or not manifest.keys() >= {"title", "accuracy", "runs"}:
+        if saved_kind(manifest) != "study":
             raise InputError("not the list of runs that a study writes")
     return manifest
+
+
+def _has_fields(table: Any, types: dict[str, Any]) -> bool:
+    return isinstance(table, dict) and all(
+        isinstance(table.get(name), kind) for name, kind in types.items()
+    )

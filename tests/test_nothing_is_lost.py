@@ -1,0 +1,145 @@
+"""No output replaces an input, and a report that cannot be written leaves the last one whole."""
+
+import errno
+import json
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rician_opt as ro
+
+LAW = ro.paper_channel(2, 2, k_factor=1, rho_tx=0.5)
+SIZES = "n_rx = 2\nn_tx = 2\n"
+STUDY = {"optimizers": ["newton"], "snr_db": [0, 5], "samples": 32, "channel": {"n": 2}}
+READERS = """
+import numpy as np
+def draw(n, rng):
+    return rng.choice(np.load("meas.npz")["samples"], n)
+def rule(problem):
+    return np.loadtxt("t.csv", delimiter=",") / 2
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    ro.save("meas.npz", ro.SampledChannel(LAW.sample(40, seed=0)))
+    Path("t.csv").write_text("1,0.5\n0.5,1\n")
+    Path("inner.toml").write_text('n_rx = 2\ntx_corr = "t.csv"')
+    Path("readers.py").write_text(READERS)
+    yield
+    sys.modules.pop("readers", None)
+
+
+def contents(folder="."):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize(
+    ("scenario", "name"),
+    [
+        ('[[users]]\nfile = "meas.npz"\ncount = 2', "meas.npz"),
+        ('n_rx = 2\ntx_corr = "t.csv"', "t.csv"),
+        (f'{SIZES}[[limits]]\nmatrix = "t.csv"\nbound = 0.5', "t.csv"),
+        (f'{SIZES}[[interferers]]\nn_tx = 2\ncovariance = "t.csv"', "t.csv"),
+        (f'{SIZES}[[interferers]]\nfile = "inner.toml"', "t.csv"),
+        ('simulator = "readers:draw"', "meas.npz"),
+        (f'optimizer = "readers:rule"\n{SIZES}', "t.csv"),
+    ],
+)
+def test_no_file_that_a_scenario_leads_to_is_overwritten(cli, scenario, name):
+    Path("s.toml").write_text(f"snr_db = 5\n{scenario}")
+    Path("elsewhere").symlink_to(".")
+    Path("soft.png").symlink_to(name)
+    Path("hard.json").hardlink_to(name)
+    before = contents()
+    for output in (
+        ["--out", name],
+        ["--out", f"elsewhere/{name}"],
+        ["--out", "hard.json"],
+        ["--plot", "soft.png"],
+    ):
+        run = cli("solve", "s.toml", "--samples", 32, *output)
+        assert run.exit_code == 2 and "is an input" in run.stderr
+    assert contents() == before
+
+
+def test_fit_and_inspect_keep_their_inputs_and_an_old_output_is_still_replaced(cli):
+    Path("soft.png").symlink_to("t.csv")
+    before = contents()
+    assert "is an input" in cli("fit", "meas.npz", "--out", "./meas.npz").stderr
+    assert "is an input" in cli("inspect", "inner.toml", "--plot", "soft.png").stderr
+    assert contents() == before
+    for _ in range(2):
+        assert cli("fit", "meas.npz", "--out", "model.npz").exit_code == 0
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    return ro.run_study(STUDY, tmp_path_factory.mktemp("study")).folder
+
+
+@pytest.fixture
+def study(finished):
+    return Path(shutil.copytree(finished, "out"))
+
+
+def test_a_study_keeps_an_input_that_lies_in_its_folder(study):
+    shutil.copy("t.csv", study / "results-new.csv")
+    before, channel = contents(), {"n": 2, "tx_corr": "out/results-new.csv"}
+    with pytest.raises(ro.InputError, match="is an input"):
+        ro.run_study(STUDY | {"channel": channel}, study)
+    assert contents() == before
+
+
+def no_room(*_, **__):
+    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+@pytest.mark.parametrize("room_for", [0, 1, 8])
+def test_a_full_disk_leaves_the_last_report_as_it_was(cli, study, monkeypatch, room_for):
+    (study / "figures" / "rate-9.png").write_text("from a larger study")
+    before, files = contents(), iter(range(room_for))
+    with monkeypatch.context() as full:
+        full.setattr(os, "fsync", lambda _: next(files, None) is None and no_room())
+        full.setattr(tempfile, "mkdtemp", no_room)
+        run = cli("report", study, "--curves", "snr_db")
+    assert run.exit_code == 2 and os.strerror(errno.ENOSPC) in run.stderr
+    assert contents() == before
+
+    assert cli("report", study).exit_code == 0
+    assert contents().keys() == before.keys() - {study / "figures" / "rate-9.png"}
+
+
+def test_a_study_with_no_room_for_a_temporary_file_says_so(cli, monkeypatch):
+    Path("study.toml").write_text('optimizers = ["newton"]\nsnr_db = 5\n[channel]\nn = 2')
+    monkeypatch.setattr(tempfile, "mkstemp", no_room)
+    run = cli("study", "study.toml", "--out", "new")
+    assert run.exit_code == 2 and os.strerror(errno.ENOSPC) in run.stderr
+
+
+@pytest.mark.parametrize(
+    "damage", [{"runs": []}, {"runs": None}, {"runs": [3]}, {"runs": [{}]}, {"accuracy": "a"}]
+)
+def test_a_damaged_list_of_runs_is_named_and_running_again_mends_it(cli, study, damage):
+    manifest, rates = study / "study.json", [row["rate"] for row in ro.load_study(study).rows]
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | damage))
+    before, run = contents(), cli("report", study)
+    assert run.exit_code == 2 and "study.json" in run.stderr and "again" in run.stderr
+    assert contents() == before
+    np.testing.assert_equal(
+        [r["rate"] for r in ro.run_study(STUDY, study, report=False).rows], rates
+    )
+
+
+def test_a_folder_without_its_runs_keeps_its_table_and_report(cli, study):
+    shutil.rmtree(study / "runs")
+    before = contents()
+    assert "nothing to report" in cli("report", study).stderr
+    assert contents() == before
