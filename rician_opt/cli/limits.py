@@ -8,7 +8,6 @@ import numpy as np
 
 from rician_opt.cli.console import print_table
 from rician_opt.cli.describe import MAX_ROWS
-from rician_opt.numerics.batches import gather
 from rician_opt.optimizers.result import Result
 from rician_opt.problems.problem import Problem
 from rician_opt.problems.uplink import UplinkProblem
@@ -29,9 +28,8 @@ def limit_figures(problem: Problem, result: Result) -> dict[str, Any]:
             "decoding_order": np.array(result.decoding_order),
         }
     if problem.limits:
-        shape, feasible = problem.batch_shape, problem.feasible
-        each = [feasible.usage(gather(result.covariance, 2, shape, i)) for i in range(problem.size)]
-        usage = np.maximum(np.reshape(each, (*shape, -1)), 0) * (feasible.bounds > 0)
+        feasible = problem.feasible
+        usage = np.maximum(feasible.usage(result.covariance), 0) * (feasible.bounds > 0)
         binding = usage >= (1 - SLACK) * feasible.bounds
         figures |= {"limit_bounds": feasible.bounds, "limit_usage": usage, "binding": binding}
     return figures

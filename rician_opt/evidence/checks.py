@@ -141,7 +141,7 @@ def optimality(problem: Problem, at: Evaluation, tolerance: float) -> Iterator[C
     yield Check(
         "stationarity",
         float(np.linalg.norm((at.gradient - cost) @ q)),
-        float(np.sqrt(tolerance * problem.power * steepest)),
+        float(np.sqrt(tolerance * trace(q) * steepest)),
         "‖(∇ - D) Q‖: every stream in use earns what it costs",
     )
     yield Check(

@@ -1,6 +1,5 @@
 """What each precoder of a codebook loses against the optimum."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -11,15 +10,13 @@ from rician_opt.display.names import value_text
 from rician_opt.display.records import SHOWN_ROWS, Tabular
 from rician_opt.display.tables import Table
 from rician_opt.errors import InputError
-from rician_opt.feasible.base import FeasibleSet
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, frozen, read_only
 from rician_opt.numerics.indexing import Coordinates, along, flat_columns
-from rician_opt.numerics.linalg import adjoint, trace
 from rician_opt.numerics.streams import Seed
 from rician_opt.objectives.ergodic import Estimate, replicate_rates
 from rician_opt.optimizers.registry import solve
-from rician_opt.problems.problem import Problem, check_problem, under_total_power
+from rician_opt.problems.problem import Problem, check_problem, filling_multiple
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,18 +109,4 @@ def _covariance(problem: Problem, name: str, precoder: ArrayLike) -> Array:
         )
     if not (f := validation.matrix(name, f.reshape(len(f), -1))).any():
         raise InputError(f"{name} is zero")
-    f /= np.abs(f).max()
-    q = f @ adjoint(f) * (np.min(problem.power) / np.vdot(f, f).real)
-    q = problem.checked_covariance(q, f"F F^H of {name}")
-    if under_total_power(problem):
-        return problem.scale_to_fit(q)
-    shape = problem.batch_shape if np.ndim(problem.power) else ()
-    factors = [_room(problem.take(i).feasible, q) for i in range(math.prod(shape))]
-    return np.reshape(factors, (*shape, 1, 1)) * q
-
-
-def _room(feasible: FeasibleSet, q: Array) -> float:
-    """The factor at which Q meets its first limit. It is zero if Q enters a forbidden direction."""
-    usage = feasible.usage(q)
-    loaded = usage > 1e-12 * trace(q)
-    return float(np.min(feasible.bounds[loaded] / usage[loaded]))
+    return filling_multiple(problem, f / np.abs(f).max(), f"F F^H of {name}")

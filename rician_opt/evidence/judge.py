@@ -14,6 +14,7 @@ from rician_opt.objectives.approximant import approximant
 from rician_opt.objectives.base import Evaluation
 from rician_opt.objectives.ergodic import REPLICATES, Estimate, ergodic_rate, replicate_rates
 from rician_opt.objectives.narrowed import vicinity
+from rician_opt.objectives.rounding import FLOOR_FACTOR
 from rician_opt.objectives.sample_average import SampleAverageRate, default_samples
 from rician_opt.optimizers.caution import caution
 from rician_opt.optimizers.registry import solve
@@ -82,7 +83,10 @@ class Judge:
         deciding, objective = self.objective == "approximant", approximant(problem)
         at, best = objective.evaluate(q), solve(problem)
         allowed = self._allowed("approximant", at.value) + float(at.rounding_floor)
-        loss = float(np.clip(best.objective + best.gap - at.value, 0, at.gap) + at.rounding_floor)
+        # Under interference Ī is the difference of two large numbers, and is rougher than the gap.
+        value_error = FLOOR_FACTOR * sum(problem.term_weights) * problem.noise.interference_gain
+        shortfall = best.objective + best.gap - at.value + value_error
+        loss = float(np.clip(shortfall, 0, at.gap) + at.rounding_floor)
         own = [checks.canonical_equations(problem, at), *checks.optimality(problem, at, allowed)]
         found.approximate_rate = float(at.value)
 

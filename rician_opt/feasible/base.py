@@ -7,7 +7,7 @@ import numpy as np
 
 from rician_opt.feasible.constraints import Block
 from rician_opt.numerics.batches import Array, Batched
-from rician_opt.numerics.linalg import adjoint, inner
+from rician_opt.numerics.linalg import adjoint, hermitian_part
 
 if TYPE_CHECKING:
     from rician_opt.feasible.total import TotalPower
@@ -63,7 +63,18 @@ class FeasibleSet(ABC):
 
     @abstractmethod
     def usage(self, covariance: Array) -> Array:
-        """tr(C_j Q)."""
+        """tr(C_j Q), along a last axis. Q may be a batch."""
+
+    @abstractmethod
+    def overuse(self, covariance: Array) -> Array:
+        """Likewise the excess over each bound, as a share of it; negative where some is left.
+
+        For a bound of zero it is the share of Q's power that goes where it is forbidden.
+        """
+
+    def scale_of(self, covariance: Array) -> Array:
+        """The power that an error in this matrix is a share of. It broadcasts with the matrix."""
+        return np.asarray(self.power)[..., None, None]
 
     @abstractmethod
     def certify(self, gradient: Array, covariance: Array) -> tuple[Batched, Array]:
@@ -86,13 +97,11 @@ class FeasibleSet(ABC):
 
     def violations(self, covariance: Array) -> dict[str, Violation]:
         """How far any square matrix is from each constraint."""
-        skew = 0.5 * (covariance - adjoint(covariance))
-        lowest = np.maximum(-np.linalg.eigvalsh(covariance - skew)[..., 0], 0.0)
-        size = np.sqrt(inner(skew, skew))
+        relative = covariance / self.scale_of(covariance)
+        size = np.linalg.norm(relative - adjoint(relative), axis=(-2, -1)) / 2
+        lowest = np.maximum(-np.linalg.eigvalsh(hermitian_part(relative))[..., 0], 0.0)
         return {
-            "hermitian": Violation(size / self.power, "the power", "‖Q - Q^H‖ / (2 power)"),
-            "semidefinite": Violation(
-                lowest / self.power, "the power", "the most negative eigenvalue / power"
-            ),
-            **self.excesses(covariance - skew),
+            "hermitian": Violation(size, "the power", "‖Q - Q^H‖ / (2 power)"),
+            "semidefinite": Violation(lowest, "the power", "the most negative eigenvalue / power"),
+            **self.excesses(hermitian_part(covariance)),
         }

@@ -12,12 +12,13 @@ from rician_opt.feasible.constraints import Block
 from rician_opt.feasible.limits import Limit, Row
 from rician_opt.feasible.total import TOTAL
 from rician_opt.numerics.batches import Array
-from rician_opt.numerics.linalg import adjoint, hermitian_part, trace
+from rician_opt.numerics.linalg import adjoint, hermitian_part, inner, trace
 
 # A bound under this share of the most that the power could put there is lost in Q's rounding.
 LEAST_SHARE = 1e-12
-# The sine of the angle below which two forbidden directions are one.
-PARALLEL = 1e-10
+# The sine of the angle below which two forbidden directions are one, as the same direction is once
+# it has been rounded to single precision. The square of this, 1e-12 of the power, can leak.
+PARALLEL = 1e-6
 
 
 class Limited(FeasibleSet):
@@ -83,7 +84,21 @@ class Limited(FeasibleSet):
 
     def usage(self, covariance: Array) -> Array:
         each = np.vecdot(self.factors, self.factors @ covariance).real
-        return np.bincount(self.owners, each, len(self.rows))
+        usage = np.zeros((*each.shape[:-1], len(self.rows)))
+        np.add.at(usage.T, self.owners, each.T)
+        return usage
+
+    def overuse(self, covariance: Array) -> Array:
+        # The most that Q's own power could put on each limit, which also sets Q's rounding there.
+        reach = self.reach * (self.scale_of(covariance)[..., 0] / self.power)
+        finite = np.minimum(self.bounds, 1e300)
+        unit = np.where(finite > 0, finite + 1e-7 * reach, reach + 1e-300)
+        return (self.usage(covariance) - finite) / unit
+
+    def scale_of(self, covariance: Array) -> Array:
+        """Limits can keep Q far below the total power, so this is the power that Q does use."""
+        size = np.maximum(trace(covariance), np.sqrt(inner(covariance, covariance)))
+        return np.where(size > 0, np.minimum(size, self.power), self.power)[..., None, None]
 
     def certify(self, gradient: Array, covariance: Array) -> tuple[float, Array]:
         block = self.block
@@ -103,19 +118,18 @@ class Limited(FeasibleSet):
         return gradient + slack, float(multipliers[self.solved] @ unused)
 
     def excesses(self, covariance: Array) -> dict[str, Violation]:
-        """The worst row of each limit: over its bound, or for a bound of zero over its reach."""
-        usage, finite = self.usage(covariance), np.minimum(self.bounds, 1e300)
-        unit = np.where(finite > 0, finite + 1e-7 * self.reach, self.reach + 1e-300)
-        shares = np.maximum(usage - finite, 0) / unit
+        """The worst row of each limit."""
+        usage, overuse = self.usage(covariance), self.overuse(covariance)
         found: dict[str, Violation] = {}
         ends = np.cumsum([len(kind) for kind in self.kinds])
         for own in np.split(np.arange(len(usage)), ends[:-1]):
-            j = own[np.argmax((usage / unit)[own] - (finite / unit)[own])]
+            j = own[np.argmax(overuse[own])]
             name = self.names[j] + f" (limit {len(found) - 1})" * (self.names[j] in found)
             detail = f"{usage[j] + 0:.6g} used of {self.bounds[j]:.6g}"
             if len(own) > 1:
                 detail += f"; the worst of {len(own)}"
-            found[name] = Violation(shares[j], "its bound" if finite[j] else "the power", detail)
+            unit = "its bound" if self.bounds[j] else "the power"
+            found[name] = Violation(max(overuse[j], 0.0), unit, detail)
         return found
 
     def _needed(self) -> list[int]:

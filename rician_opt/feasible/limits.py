@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from rician_opt.errors import InputError, note
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched
-from rician_opt.numerics.hermitian import semidefinite
+from rician_opt.numerics.hermitian import rounding_levels, semidefinite
 from rician_opt.numerics.immutable import Immutable
 from rician_opt.numerics.linalg import adjoint, spectrum
 
@@ -70,7 +70,8 @@ class LinearLimit(Limit):
     """tr(matrix Q) ≤ bound, for a Hermitian semidefinite `matrix` of shape (n_tx, n_tx).
 
     To protect a receiver whose channel is G, the matrix is G^H G, or its mean, and tr(matrix Q) is
-    the power that arrives there. A bound of zero forbids every direction that the matrix sees.
+    the power that arrives there. A bound of zero forbids every direction that the matrix sees,
+    apart from those that are only the rounding of a matrix in single precision.
     """
 
     matrix: Array
@@ -88,6 +89,8 @@ class LinearLimit(Limit):
             raise InputError(f"the limit's bound must be one number, found shape {most.shape}")
         values, vectors = (a[..., ::-1] for a in spectrum(checked))
         seen = values > NULL * values[0]
+        if most == 0:  # however faint a direction is, this would forbid it altogether
+            seen &= values > rounding_levels(matrix, vectors)
         if most == 0 and (faint := np.count_nonzero(values[seen] < FAINT * values[0])):
             note(
                 f"a bound of zero forbids all {seen.sum()} directions that the limit's matrix "

@@ -86,6 +86,9 @@ class TotalPower(FeasibleSet):
     def usage(self, covariance: Array) -> Array:
         return trace(covariance)[..., None]
 
+    def overuse(self, covariance: Array) -> Array:
+        return self.usage(covariance) / self.bounds - 1
+
     def certify(self, gradient: Array, covariance: Array) -> tuple[Array, Array]:
         """power λmax(∇) - tr(∇ Q), the steepest Gateaux derivative itself."""
         steepest = np.linalg.eigvalsh(gradient)[..., -1:]

@@ -8,7 +8,7 @@ import numpy as np
 from rician_opt.feasible.base import FeasibleSet, Violation
 from rician_opt.feasible.constraints import Block
 from rician_opt.numerics.batches import Array
-from rician_opt.numerics.linalg import block_diagonal, hermitian_part, spans
+from rician_opt.numerics.linalg import block_diagonal, spans
 
 
 class PerUser(FeasibleSet):
@@ -39,7 +39,10 @@ class PerUser(FeasibleSet):
         return block_diagonal([own.repaired(q) for own, (q,) in self._parts(covariance)])
 
     def usage(self, covariance: Array) -> Array:
-        return np.concatenate([own.usage(q) for own, (q,) in self._parts(covariance)])
+        return np.concatenate([own.usage(q) for own, (q,) in self._parts(covariance)], axis=-1)
+
+    def overuse(self, covariance: Array) -> Array:
+        return np.concatenate([own.overuse(q) for own, (q,) in self._parts(covariance)], axis=-1)
 
     def certify(self, gradient: Array, covariance: Array) -> tuple[float, Array]:
         found = [own.certify(*parts) for own, parts in self._parts(gradient, covariance)]
@@ -55,21 +58,21 @@ class PerUser(FeasibleSet):
 
     def excesses(self, covariance: Array) -> dict[str, Violation]:
         parts = list(self._parts(covariance))
-        shared = np.linalg.norm(covariance - block_diagonal([q for _, (q,) in parts]))
+        linking = (covariance - block_diagonal([q for _, (q,) in parts])) / self.scale_of(
+            covariance
+        )
         detail = "the entries that link two users' antennas / power"
-        found = {"block-diagonal": Violation(float(shared) / self.power, "the power", detail)}
+        found = {"block-diagonal": Violation(float(np.linalg.norm(linking)), "the power", detail)}
         for k, (own, (q,)) in enumerate(parts):
             found |= {f"user {k}, {name}": v for name, v in own.excesses(q).items()}
         return found
 
-    def violations(self, covariance: Array) -> dict[str, Violation]:
-        """A block is also held to its own user's power, or a weak user's fault could pass."""
-        found = super().violations(covariance)
-        for own, (q,) in self._parts(hermitian_part(covariance)):
-            if (excess := -np.linalg.eigvalsh(q)[0] / own.power) > found["semidefinite"].excess:
-                found["semidefinite"] = found["semidefinite"]._replace(excess=excess)
-        return found
+    def scale_of(self, covariance: Array) -> Array:
+        """For each entry, by its own users' powers, or a weak user's fault could pass."""
+        powers = [own.scale_of(q).item() for own, (q,) in self._parts(covariance)]
+        amplitudes = np.repeat(np.sqrt(powers), [own.n_tx for own in self.sets])
+        return np.outer(amplitudes, amplitudes)
 
     def _parts(self, *matrices: Array) -> Iterator[tuple[FeasibleSet, list[Array]]]:
         for own, antennas in zip(self.sets, self.antennas, strict=True):
-            yield own, [matrix[antennas, antennas] for matrix in matrices]
+            yield own, [matrix[..., antennas, antennas] for matrix in matrices]

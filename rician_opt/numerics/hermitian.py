@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 from rician_opt.errors import InputError, note
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, anywhere
-from rician_opt.numerics.linalg import adjoint, compose, inner, plus_identity
+from rician_opt.numerics.linalg import adjoint, compose, diagonal, inner, plus_identity
 
 # Relative to the Frobenius norm: what single precision leaves, and what double precision does.
 ASYMMETRY_TOLERANCE = 1e-5
 ROUNDOFF = 1e-13
+# The relative error of an entry after a few operations in single precision.
+SINGLE_ROUNDOFF = 4 * float(np.finfo(np.float32).eps)
 BLOCK_ENTRIES = 2**14
 # Above this many rows, a refusal does not wait for the eigenvalues.
 SLOW_EIGH = 512
@@ -46,6 +48,23 @@ def semidefinite(name: str, value: ArrayLike, *, quiet_below: float = 0.0) -> Ar
             "it was projected to the nearest positive semidefinite matrix"
         )
     return a
+
+
+def rounding_levels(given: ArrayLike, vectors: Array) -> Array:
+    """For each eigenvector of a semidefinite argument, the eigenvalue that rounding could give it.
+
+    It is zero for a matrix in double precision. A matrix counts as single precision if all its
+    entries fit that, or if it has a negative eigenvalue that double precision cannot explain.
+    """
+    a = hermitian("matrix", given)
+    with np.errstate(over="ignore"):
+        fits_single = (np.asarray(given).astype(np.complex64) == given).all(axis=(-2, -1))
+    values = np.linalg.eigvalsh(a)
+    is_rough = fits_single | (values[..., 0] < -ROUNDOFF * values[..., -1])
+    # Entry (i, j) is at most √(a_ii a_jj), and has that times ε as its error. So the small entries
+    # of a diagonal matrix, say, are not taken for rounding.
+    spread = (np.abs(vectors) * np.sqrt(np.abs(diagonal(a)))[..., None]).sum(axis=-2)
+    return is_rough[..., None] * SINGLE_ROUNDOFF * spread**2
 
 
 def _square(name: str, value: ArrayLike) -> Array:

@@ -12,7 +12,6 @@ from rician_opt.feasible.total import TotalPower
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, anywhere
 from rician_opt.numerics.linalg import (
-    EPS,
     LN2,
     adjoint,
     block_diagonal,
@@ -21,6 +20,7 @@ from rician_opt.numerics.linalg import (
     inner,
     log_det_1p,
     plus_identity,
+    trace,
     used_columns,
 )
 from rician_opt.objectives import joint
@@ -30,14 +30,13 @@ from rician_opt.objectives.general import Scaled
 from rician_opt.objectives.krylov import final_round, krylov_rounds
 from rician_opt.objectives.needs import gaussian_law, joint_law, single_law
 from rician_opt.objectives.roots import newton_rounds
+from rician_opt.objectives.rounding import FLOOR_FACTOR, RoundingFloor
 from rician_opt.problems.problem import Problem, Term, check_single
 
 # The last Newton step for (δ, δ̃). The error that it leaves is its square.
 ROOT_ACCURACY = 3e-8
 # A residual that serves for Ī alone, which is stationary at the root.
 VALUE_ACCURACY = 1e-5
-# Rounding moves M, and with it the gradient, by a few ε ‖M‖.
-FLOOR_FACTOR = 8 * EPS / LN2
 
 
 def approximant(problem: Problem) -> Objective:
@@ -107,7 +106,7 @@ class JointApproximant(Objective):
         users, others = joint_law(problem)
         self.problem, snr = problem, 1 / float(problem.noise_variance)
         self.shared = joint.Shared((*users, *others), problem.feasible, problem.terms, snr)
-        self.weight = sum(problem.term_weights)
+        self.weight, self._floor = sum(problem.term_weights), RoundingFloor(problem)
         self.offset = 0.0  # the rate that the interferers have alone, which is no part of ours
         self._alone: list[Root] = []
         if others:
@@ -136,7 +135,7 @@ class JointApproximant(Objective):
             value if found else np.nan,
             gradient,
             gap if found else np.nan,
-            FLOOR_FACTOR * self.weight * self.problem.total_gain,
+            self._floor.at(covariance, gradient),
             gain=gains[0] if len(gains) == 1 else gains,
             multipliers=multipliers,
         )
@@ -238,7 +237,7 @@ def _evaluation(
     scaled = gain / np.asarray(feasible.power)[..., None, None]
     gradient = hermitian_part(np.linalg.solve(plus_identity(scaled @ covariance), scaled)) / LN2
     gap, multipliers = feasible.certify(gradient, covariance)
-    floor = FLOOR_FACTOR * np.sqrt(inner(gain, gain))
+    floor = FLOOR_FACTOR * np.sqrt(inner(scaled, scaled)) * trace(covariance)
     return Evaluation(
         covariance, nats / LN2, gradient, gap, floor, delta, delta_tilde, scaled, multipliers
     )

@@ -20,7 +20,7 @@ from rician_opt.objectives.approximant import (
 from rician_opt.objectives.base import Evaluation
 from rician_opt.objectives.canonical import Reduced
 from rician_opt.objectives.needs import is_plain, joint_law, kronecker_law
-from rician_opt.problems.problem import Problem, check_problem
+from rician_opt.problems.problem import Problem, check_problem, exceeds_limits
 
 
 def canonical_solution(problem: Problem, covariance: ArrayLike) -> tuple[Batched, Batched]:
@@ -52,8 +52,10 @@ def optimality_gap(problem: Problem, covariance: ArrayLike) -> Batched:
     """power λmax(∇Ī) - tr(∇Ī Q): the largest Gateaux derivative, and a bound on max Ī - Ī(Q).
 
     Under limits the derivative is towards what they allow, and the figure may exceed it by 1 %.
+    It is infinite for a Q that exceeds the power or a limit, since such a Q is no solution.
     """
-    return _evaluate(problem, covariance, limited=True).gap
+    at = _evaluate(problem, covariance, limited=True)
+    return frozen(np.where(exceeds_limits(problem, at.covariance), np.inf, at.gap))
 
 
 def surrogate_rate(
@@ -75,8 +77,8 @@ def effective_gain(problem: Problem, kappa: ArrayLike, kappa_tilde: ArrayLike) -
 def _evaluate(problem: Problem, covariance: ArrayLike, limited: bool = False) -> Evaluation:
     """Only the gap depends on the limits, so they are left out unless `limited`."""
     joint_law(problem)
-    problem = problem if limited else problem.without_limits()
     q = problem.checked_covariance(covariance)
+    problem = problem if limited else problem.without_limits()
     shape, core = problem.batch_shape_with("covariance", q), q.shape[-2:]
     flat = np.broadcast_to(q, shape + core).reshape(-1, *core)
     if is_plain(problem):

@@ -24,6 +24,7 @@ from rician_opt.numerics.linalg import (
 )
 from rician_opt.numerics.streams import Seed, substream
 from rician_opt.objectives.base import Evaluation, Objective, ObjectiveKind
+from rician_opt.objectives.rounding import RoundingFloor
 from rician_opt.problems.problem import Problem, check_single
 from rician_opt.runtime.stopping import checked
 
@@ -63,6 +64,7 @@ class SampleAverageRate(Objective):
         wanted = validation.samples("samples", samples, validation.MAX_TRAINING_SAMPLES)
         self.samples = self._sampler.count(wanted)
         self._weights, self._masks = term_masks(problem)
+        self._floor = RoundingFloor(problem)
         self._seed, self._sobol = substream(seed, "training"), sobol
         # Only H^H H matters, so a tall H gives way to the square factor of its QR decomposition.
         # In the core, all the passes together take less time than that would.
@@ -142,7 +144,7 @@ class SampleAverageRate(Objective):
             gradient = block_diagonal([gradient[b.antennas, b.antennas] for b in feasible.blocks])
             gain = _equivalent_gains(LN2 * slopes, covariance)
         gap, multipliers = feasible.certify(gradient, covariance)
-        floor = 8 * EPS * weights.sum() * problem.total_gain
+        floor = self._floor.at(covariance, gradient)
         value = nats / (self.samples * LN2)
         return Evaluation(
             covariance, value, gradient, gap, floor, gain=gain, multipliers=multipliers

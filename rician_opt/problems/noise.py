@@ -13,7 +13,7 @@ from rician_opt.channels.joint import Interfered, side_by_side
 from rician_opt.errors import InputError
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, Index, anywhere, gather
-from rician_opt.numerics.hermitian import semidefinite
+from rician_opt.numerics.hermitian import rounding_levels, semidefinite
 from rician_opt.numerics.immutable import Immutable
 from rician_opt.numerics.linalg import compose, factor, trace, used_columns
 
@@ -88,6 +88,18 @@ class Noise(Immutable):
         """One law with the thermal noise whitened."""
         return filtered(law, self._whitener)
 
+    def gain_of(self, law: Channel) -> Batched:
+        """E‖H‖² / variance, with the thermal noise whitened."""
+        return self.filtered(law).entry_power * law.n_rx * law.n_tx / self.variance
+
+    @property
+    def interference_gain(self) -> Batched:
+        """The interferers' received power over all the antennas, in units of `variance`."""
+        if not self.interferers:
+            return 0.0
+        others = self.interference
+        return others.entry_power * others.n_rx * others.n_tx / self.variance
+
     @cached_property
     def interference(self) -> Channel:
         """The interferers' streams at unit power each, with the thermal noise whitened."""
@@ -127,14 +139,15 @@ def checked_noise_covariance(value: ArrayLike, n_rx: int) -> Array:
         )
     # No note for a negative eigenvalue that passes as rounding, since it is refused just below.
     covariance = semidefinite("noise_covariance", given, quiet_below=1)
-    values = np.linalg.eigvalsh(covariance)
-    if anywhere(singular := values[..., 0] <= LEAST_RATIO * values[..., -1]):
+    values, vectors = np.linalg.eigh(covariance)
+    least = np.maximum(LEAST_RATIO * values[..., -1:], rounding_levels(given, vectors))
+    if anywhere(singular := (values <= least).any(axis=-1)):
         at = validation.first(singular)
         raise InputError(
             f"{validation.label('noise_covariance', at)} is singular: its eigenvalues run from "
             f"{max(values[at][0], 0):.3g} to {values[at][-1]:.3g}, and a direction with no noise "
             "would carry any rate. If it holds interference alone, add the thermal noise to its "
-            "diagonal"
+            "diagonal, in double precision"
         )
     return covariance
 

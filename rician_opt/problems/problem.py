@@ -18,11 +18,11 @@ from rician_opt.feasible.limited import Limited
 from rician_opt.feasible.limits import Limit, checked_limits
 from rician_opt.feasible.total import TotalPower
 from rician_opt.numerics import validation
-from rician_opt.numerics.batches import Array, Batched, Index, anywhere, frozen, gather
+from rician_opt.numerics.batches import Array, Batched, Index, Mask, anywhere, frozen, gather
 from rician_opt.numerics.hermitian import hermitian, semidefinite
 from rician_opt.numerics.immutable import Immutable
 from rician_opt.numerics.indexing import Coordinates, Indexable, completed, picked
-from rician_opt.numerics.linalg import trace
+from rician_opt.numerics.linalg import adjoint, trace
 from rician_opt.problems.noise import (
     Interferer,
     Noise,
@@ -33,6 +33,10 @@ from rician_opt.problems.noise import (
 PLAUSIBLE_SNR_DB = (-45, 65)
 # Limits on power E‖H‖² / noise_variance. Above, the 1 in I + H Q H^H is lost to rounding.
 GAIN_RANGE_DB = (-300, 140)
+# A user's covariance may exceed a bound by this share with no note, as one with few digits does.
+NOTED_OVERUSE = 1e-3
+# The share of a precoder's power that rounding may put in a forbidden direction.
+FORBIDDEN_SHARE = 1e-12
 
 
 class Term(NamedTuple):
@@ -78,7 +82,7 @@ class Problem(Immutable, Indexable):
         self._set(channel=channel, power=budget, limits=checked_limits(limits))
         self._set_noise(budget, snr_db, noise_variance, noise_covariance, interferers)
         if self.limits:  # so that bad ones are refused at once
-            self.take(int(np.argmax(np.broadcast_to(budget, self.batch_shape)))).feasible  # noqa: B018
+            self._widest_set  # noqa: B018
 
     def _set_noise(
         self,
@@ -115,7 +119,7 @@ class Problem(Immutable, Indexable):
         shape = validation.broadcast(shapes)
 
         decibels = level if name == "snr_db" else 10 * (np.log10(reference) - np.log10(level))
-        _check_gain(self.channel, decibels, name)
+        _check_gain(self.channel, self._heard_entry_power(), decibels, name)
         noise = reference / 10 ** (level / 10) if name == "snr_db" else level
         self._set(batch_shape=shape, snr_db=decibels, noise=Noise(noise, matrix, others))
         if name == "noise_variance" and level.ndim:
@@ -128,6 +132,10 @@ class Problem(Immutable, Indexable):
                 f"its thermal noise, beyond the {GAIN_RANGE_DB[1]} dB that double precision "
                 f"resolves. Check the units of {name} and of each transmitter's power"
             )
+
+    def _heard_entry_power(self) -> Batched:
+        """E|H_ij|² averaged over the entries, with each user's weighted by that user's power."""
+        return self.channel.entry_power
 
     @property
     def noise_variance(self) -> Batched:
@@ -203,10 +211,17 @@ class Problem(Immutable, Indexable):
         """The covariances that are allowed. With limits, a batch must share one power."""
         return feasible_set(self.n_tx, self.power, self.limits)
 
+    @cached_property
+    def _widest_set(self) -> FeasibleSet:
+        """The set at a batch's largest power. The other sets only add a lower trace to it."""
+        if not np.ndim(self.power):
+            return self.feasible
+        return feasible_set(self.n_tx, np.max(self.power), self.limits)
+
     @property
     def limit_names(self) -> tuple[str, ...]:
         """The limits, in the order of a result's `multipliers`. The total power is first."""
-        return (self.take(0) if np.ndim(self.power) else self).feasible.names
+        return self._widest_set.names
 
     @property
     def term_weights(self) -> list[float]:
@@ -229,7 +244,7 @@ class Problem(Immutable, Indexable):
     def receive_snr_db(self) -> Batched:
         """The SNR at one receive antenna under equal power, with the channel's gain counted."""
         with np.errstate(divide="ignore"):
-            return frozen(self.snr_db + 10 * np.log10(self.channel.entry_power))
+            return frozen(self.snr_db + 10 * np.log10(self._heard_entry_power()))
 
     @property
     def size(self) -> int:
@@ -238,7 +253,9 @@ class Problem(Immutable, Indexable):
 
     def equal_power(self) -> Array:
         """Q = (power / n_tx) I. Under limits, as much of that as fits, where it is allowed."""
-        return self._on_sets(lambda allowed, _: allowed.centre(), np.eye(self.n_tx))
+        if under_total_power(self):
+            return self.feasible.centre()
+        return self._within_each_power(self._widest_set.centre())
 
     def project(self, matrix: ArrayLike) -> Array:
         """The feasible covariance nearest to a Hermitian matrix, in the Frobenius norm."""
@@ -291,6 +308,12 @@ class Problem(Immutable, Indexable):
             found.append(work(own.feasible, gather(matrices, 2, shape, i)))
         return np.reshape(found, shape + matrices.shape[-2:])
 
+    def _within_each_power(self, q: Array) -> Array:
+        """A member of the widest set, scaled down to each power of the batch that it exceeds."""
+        if not np.ndim(self.power):
+            return q
+        return q * np.minimum(self.power / trace(q), 1)[..., None, None]
+
     def _check_size(self, name: str, q: Array) -> None:
         if q.shape[-2:] != (self.n_tx, self.n_tx):
             raise InputError(
@@ -304,28 +327,39 @@ class Problem(Immutable, Indexable):
         return validation.broadcast({"problem": self.batch_shape, name: q.shape[:-2]})
 
     def checked_covariance(self, value: ArrayLike, name: str = "covariance") -> Array:
-        """A user's covariance, checked. Any trace is allowed, since rates are defined for it."""
-        q = semidefinite(name, value, quiet_below=1e-6)
-        self.batch_shape_with(name, q)
+        """A user's covariance, checked. An infeasible one has a rate too, and gets a note."""
+        q = self._semidefinite(value, name)
         excess = trace(q) / self.power
-        if anywhere(excess > 1.001):
+        if anywhere(excess > 1 + NOTED_OVERUSE):
             found = f"{name} has {np.max(excess):.4g} times the problem's power as its trace"
             if anywhere(excess * self.total_gain > 10 ** ((GAIN_RANGE_DB[1] + 1) / 10)):
                 raise InputError(f"{found}, which is beyond the range of SNR; scale it down")
             note(f"{found}, so it is not feasible. The paper's Q̃ must be divided by n_tx")
+        elif not under_total_power(self):
+            self._note_worst_limit(q, name)
         return q
+
+    def _semidefinite(self, value: ArrayLike, name: str) -> Array:
+        q = semidefinite(name, value, quiet_below=1e-6)
+        self.batch_shape_with(name, q)
+        return q
+
+    def _note_worst_limit(self, q: Array, name: str) -> None:
+        allowed = self._widest_set
+        if (overuse := allowed.overuse(q)).max() > NOTED_OVERUSE:
+            *at, j = validation.first(overuse == overuse.max())
+            note(
+                f"{validation.label(name, tuple(at))} is not feasible: it puts "
+                f"{allowed.usage(q[tuple(at)])[j]:.4g} on {allowed.names[j]}, whose bound is "
+                f"{allowed.bounds[j]:.4g}. problem.scale_to_fit makes it feasible"
+            )
 
     @property
     def total_gain(self) -> Batched:
         """power E‖H‖² / noise_variance, with any interferers'. It sets the scale of rounding."""
-        own = self._signal_power() * self.n_rx
-        if self.interferers:
-            others = self.noise.interference
-            own = own + others.entry_power * others.n_rx * others.n_tx
-        return own / self.noise_variance
-
-    def _signal_power(self) -> Batched:
-        return self.power * self.whitened.entry_power * self.n_tx
+        pairs = zip(np.moveaxis(self.user_powers, -1, 0), self.channels, strict=True)
+        signal = sum(power * self.noise.gain_of(law) for power, law in pairs)
+        return signal + self.noise.interference_gain
 
     def __repr__(self) -> str:
         counts = {"limit": len(self.limits), "interferer": len(self.interferers)}
@@ -352,6 +386,29 @@ class Derived(Problem):
 def under_total_power(problem: Problem) -> bool:
     """Whether it has one user and no limits. Unlike `feasible.total`, this suits any batch."""
     return not problem.limits and len(problem.channels) == 1
+
+
+def exceeds_limits(problem: Problem, q: Array) -> Mask:
+    """Where `checked_covariance` notes that Q is not feasible."""
+    too_strong = trace(q) > (1 + NOTED_OVERUSE) * problem.power
+    return too_strong | (problem._widest_set.overuse(q).max(axis=-1) > NOTED_OVERUSE)
+
+
+def filling_multiple(problem: Problem, precoder: Array, name: str) -> Array:
+    """The multiple of F F^H that just meets the power or a limit, for each power of a batch.
+
+    It is zero if F enters a direction that a bound of zero forbids.
+    """
+    q = problem._semidefinite(precoder @ adjoint(precoder), name)
+    if under_total_power(problem):
+        return problem.feasible.scaled(q)
+    heaviest = 0.0
+    for block in problem._widest_set.blocks:
+        own = q[block.antennas, block.antennas]
+        if trace(own - block.lifted(block.reduced(own))) > FORBIDDEN_SHARE * trace(own):
+            return np.zeros_like(q)
+        heaviest = max(heaviest, block.heaviest_load(own))
+    return problem._within_each_power(q / heaviest)
 
 
 def feasible_set(n_tx: int, power: Batched, limits: Sequence[Limit]) -> FeasibleSet:
@@ -409,9 +466,9 @@ def is_normalized(channel: Channel) -> bool:
     return bool(0.1 <= np.mean(channel.entry_power) <= 10)
 
 
-def _check_gain(channel: Channel, snr_db: Batched, name: str) -> None:
+def _check_gain(channel: Channel, entry_power: Batched, snr_db: Batched, name: str) -> None:
     # A silent channel in a batch has rate 0 at any SNR, and passes as one of unit power.
-    entry_db = 10 * np.log10(channel.entry_power + (channel.entry_power == 0))
+    entry_db = 10 * np.log10(entry_power + (entry_power == 0))
     gain_db = snr_db + entry_db + 10 * math.log10(channel.n_rx * channel.n_tx)
     least, most = GAIN_RANGE_DB
     outside = (gain_db < least) | (gain_db > most) | (np.abs(snr_db) > 1000)
@@ -423,7 +480,7 @@ def _check_gain(channel: Channel, snr_db: Batched, name: str) -> None:
         )
     if name == "snr_db" and anywhere(abs(entry_db) > 10) and not is_normalized(channel):
         power = np.mean(channel.entry_power)
-        received = np.mean(snr_db) + 10 * np.log10(power)
+        received = np.mean(snr_db) + 10 * np.log10(np.mean(entry_power))
         note(
             f"the channel's entries have mean power {power:.3g}, not 1, so snr_db = "
             f"{np.mean(snr_db):g} means a receive SNR of {received:.1f} dB. To set the receive "

@@ -100,21 +100,23 @@ class UplinkProblem(Problem):
     def without_limits(self) -> Self:
         return self._with(limits=(), user_limits=((),) * len(self.channels))
 
-    def checked_covariance(self, value: ArrayLike, name: str = "covariance") -> Array:
-        q = super().checked_covariance(value, name)
-        own = block_diagonal([np.ones((law.n_tx,) * 2) for law in self.channels]).real
-        if np.abs(q * (1 - own)).max() > 1e-6 * np.abs(q).max():
+    def _heard_entry_power(self) -> Batched:
+        pairs = zip(self._powers / self._powers.mean(), self.channels, strict=True)
+        return sum(share * law.entry_power * law.n_tx for share, law in pairs) / self.n_tx
+
+    def _semidefinite(self, value: ArrayLike, name: str) -> Array:
+        q = super()._semidefinite(value, name)
+        sizes = [law.n_tx for law in self.channels]
+        own = block_diagonal([np.ones((n, n)) for n in sizes]).real
+        # Each user in its own units, so that a link to a weak user does not pass as rounding.
+        amplitudes = np.repeat(np.sqrt(self.user_powers), sizes)
+        relative = np.abs(q) / np.outer(amplitudes, amplitudes)
+        if (relative * (1 - own)).max() > 1e-6 * relative.max():
             raise InputError(
                 f"{name} must be block-diagonal, with blocks of "
                 f"{[law.n_tx for law in self.channels][:20]} antennas: users cannot signal jointly"
             )
         return q * own
-
-    def _signal_power(self) -> Batched:
-        laws = (self.noise.filtered(law) for law in self.channels)
-        return sum(
-            p * law.entry_power * law.n_tx for p, law in zip(self.user_powers, laws, strict=True)
-        )
 
 
 def _checked_laws(channels: Sequence[Channel] | Channel) -> list[Channel]:
