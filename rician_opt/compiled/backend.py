@@ -1,6 +1,7 @@
 """Which code does the arithmetic: the compiled core where it is there and fits, or else NumPy."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -68,6 +69,8 @@ def _choice(setting: str) -> "tuple[Kernels | None, str]":
 def _loaded() -> "tuple[dict[str, Kernels], str]":
     """The kernels by instruction set, or why there are none."""
     remedy = "install again with GCC or Clang at hand"
+    if sys.platform == "win32":  # pip builds with Microsoft's compiler, whatever else is installed
+        remedy = "it does not build on Windows itself, so install under WSL, with g++"
     try:
         core = import_module("rician_opt.compiled._core")
     except ModuleNotFoundError:

@@ -1,6 +1,7 @@
-"""Help for an optimizer whose settings are none, since its class is not a dataclass."""
+"""Warn when a subclass of `Optimizer` forgot @dataclass, or a type for one of its settings."""
 
 import functools
+import sys
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
@@ -11,7 +12,7 @@ def undeclared(cls: type, names: Iterable[str]) -> str:
     """A hint, if one of these is written in the class and yet is no field of it."""
     for base in cls.__mro__:
         own = vars(base)
-        typed, is_dataclass = own.get("__annotations__", ()), "__dataclass_fields__" in own
+        typed, is_dataclass = _annotated_names(base), "__dataclass_fields__" in own
         if "__init__" in own and not is_dataclass:  # the user's own, which does as it pleases
             break
         for name in names:
@@ -25,6 +26,15 @@ def undeclared(cls: type, names: Iterable[str]) -> str:
         if is_dataclass:
             break
     return ""
+
+
+def _annotated_names(cls: type) -> set[str]:
+    """Those that have a type in the class's own body. No annotation is evaluated."""
+    if sys.version_info >= (3, 14):  # where annotations are no longer in `vars(cls)`
+        from annotationlib import Format, get_annotations
+
+        return set(get_annotations(cls, format=Format.STRING))
+    return set(vars(cls).get("__annotations__", ()))
 
 
 def hinting(cls: _Class) -> _Class:

@@ -20,6 +20,8 @@ from rician_opt.studies import fingerprint, shipping
 _INCIDENTAL = {
     *("__dict__", "__weakref__", "__module__", "__doc__", "__firstlineno__", "__slotnames__"),
     *("_abc_impl", "__annotations__", "__repr__"),
+    # From Python 3.14. The function reaches the class's namespace, with its line number.
+    *("__annotate_func__", "__annotations_cache__"),
 }
 
 

@@ -40,6 +40,13 @@ class _RunEndedError(Exception):
         self.status, self.reason, self.crashed = status, reason, crashed
 
 
+def _apart_from_ctrl_c() -> dict[str, Any]:
+    """Options of `Popen` that keep Ctrl-C from a worker, or its run would be saved as failed."""
+    if sys.platform == "win32":  # which has no sessions, and ignores the option for one
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    return {"start_new_session": True}
+
+
 class _Worker:
     def __init__(self) -> None:
         handle, self.last_words = tempfile.mkstemp(prefix="rician-opt-")
@@ -50,7 +57,7 @@ class _Worker:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | dict.fromkeys(_THREAD_SETTINGS, "1"),
-            start_new_session=True,  # so that Ctrl-C is not recorded as the optimizer's failure
+            **_apart_from_ctrl_c(),
         )
 
     def call(
