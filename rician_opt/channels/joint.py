@@ -166,7 +166,7 @@ class _Together(Sampler):
     @classmethod
     def of(cls, groups: Sequence[Channel]) -> "_Together":
         laws = [law for group in groups for law in ([group] if group.measured else users_of(group))]
-        samplers = [_Resampler(s.samples) if (s := law.measured) else law.sampler() for law in laws]
+        samplers = [_Resampler(own) if (own := law.measured) else law.sampler() for law in laws]
         return cls(samplers, chunk_size(sum(law.n_rx * law.n_tx for law in laws)))
 
     def noise(self, total: int, seed: np.random.SeedSequence, sobol: bool) -> Iterator[Any]:
@@ -184,6 +184,13 @@ class _Together(Sampler):
     def count(self, wanted: int) -> int:
         return max(sampler.count(wanted) for sampler in self.samplers)
 
+    def packet_counts(self) -> list[int]:
+        return [count for sampler in self.samplers for count in sampler.packet_counts()]
+
+    def packets(self, noise: Any) -> list[Array]:
+        pairs = zip(self.samplers, noise, strict=True)
+        return [packets for sampler, own in pairs for packets in sampler.packets(own)]
+
 
 @dataclass(frozen=True)
 class _Whitening(_Together):
@@ -199,14 +206,20 @@ class _Whitening(_Together):
 
 @dataclass(frozen=True)
 class _Resampler(Sampler):
-    outcomes: Array
+    law: SampledChannel
 
     def noise(self, total: int, seed: np.random.SeedSequence, sobol: bool) -> Iterator[Array]:
         rng = generator(seed)
-        return (rng.integers(len(self.outcomes), size=n) for n in chunk_sizes(total, chunk_size(1)))
+        return (rng.integers(self.law.n_samples, size=n) for n in chunk_sizes(total, chunk_size(1)))
 
     def colour(self, noise: Array) -> Array:
-        return self.outcomes[noise].transpose(1, 2, 0)
+        return self.law.samples[noise].transpose(1, 2, 0)
+
+    def packet_counts(self) -> list[int]:
+        return [self.law.n_samples // self.law.packet_size]
+
+    def packets(self, noise: Array) -> list[Array]:
+        return [noise // self.law.packet_size]
 
 
 def _rechunked(chunks: Iterator[Array], size: int) -> Iterator[Array]:

@@ -58,6 +58,14 @@ class Sampler(ABC):
         """How many draws it gives when asked for so many."""
         return wanted
 
+    def packet_counts(self) -> list[int]:
+        """The packets in each set of samples that it draws from with replacement."""
+        return []
+
+    def packets(self, noise: Array) -> list[Array]:
+        """For each of those sets, the packet that each draw of a chunk of noise comes from."""
+        return []
+
     def chunks(self, total: int, seed: np.random.SeedSequence, sobol: bool) -> Iterator[Array]:
         return map(self.colour, self.noise(total, seed, sobol))
 

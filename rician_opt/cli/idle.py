@@ -8,12 +8,13 @@ import numpy as np
 from rician_opt.cli.options import flag
 from rician_opt.errors import note
 from rician_opt.inputs.problems import Sweep
+from rician_opt.problems.problem import sample_sets
 
 
 def note_idle_flags(given: set[str], values: Mapping[str, Any], sweep: Sweep) -> None:
     problems = [part.problem for part in sweep.parts]
     first, laws = problems[0], [law for problem in problems for law in problem.laws]
-    measured = [own for law in laws if (own := law.measured)]
+    measured = any(map(sample_sets, problems))
     is_array = measured or values["known"] or not any(problem.fades for problem in problems)
     files = ("file", "mean", "rx_corr", "tx_corr", "channel_covariance", "rays", "user")
     has_file = any(values[name] for name in (*files, "interferer", "limit", "noise_covariance"))

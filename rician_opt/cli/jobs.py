@@ -3,19 +3,18 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rician_opt.channels import Channel, fitting
 from rician_opt.cli import figures
 from rician_opt.cli.console import say
 from rician_opt.cli.describe import kept_indices
 from rician_opt.cli.limits import limit_figures
 from rician_opt.cli.options import flag
 from rician_opt.cli.progress import stage
+from rician_opt.cli.training import FitOptions, divided
 from rician_opt.errors import InputError
 from rician_opt.evidence.interval import capacity
 from rician_opt.evidence.outage import checked_probability
@@ -27,10 +26,11 @@ from rician_opt.numerics import validation
 from rician_opt.optimizers import registry
 from rician_opt.optimizers.base import Optimizer
 from rician_opt.optimizers.result import Result, without_pending
-from rician_opt.problems.problem import Problem
+from rician_opt.problems.problem import Problem, sample_sets
 from rician_opt.runtime.parallel import in_turn
 from rician_opt.runtime.progress import Watcher, counted
 from rician_opt.runtime.stopping import countdown, interruptible, time_limit
+from rician_opt.storage.training import training_variables
 
 
 @dataclass
@@ -70,24 +70,20 @@ def optimizer_settings(name: str | None, entries: list[str]) -> dict[str, Any]:
     return settings
 
 
-def prepared(sweep: Sweep, optimizer: str | None, fit: tuple[bool, Any, Any]) -> list[Job]:
-    """`fit` is whether to fit a model to samples, which, and whether to align their phases."""
-
-    @cache
-    def divide(law: Channel, holdout: float) -> tuple[Channel, Channel]:
-        return fitting.divide(law, holdout, *fit)
-
-    jobs = []
+def prepared(sweep: Sweep, optimizer: str | None, fit: FitOptions) -> list[Job]:
+    jobs, divide = [], fit.divider()
     for whole, _, options in sweep.parts:
         _check(options)
-        sampled = [law for law in whole.laws if law.measured] or [whole.channels[0]]
-        problem, judged = _divided(whole, {law: divide(law, options["holdout"]) for law in sampled})
+        problem, judged = divided(whole, options["holdout"], divide)
         name = optimizer or sweep.optimizer or registry.default_optimizer(problem)
         maker = registry.find_optimizer(name, Path.cwd())
         seed = {"seed": options["seed"]} if "seed" in registry.settings_of(maker) else {}
         method = registry.make_optimizer(maker, **seed | options["settings"])
         method.check(problem)
-        jobs.append(Job(whole, problem, judged, method, options))
+        jobs.append(job := Job(whole, problem, judged, method, options))
+        if sets := sample_sets(whole):
+            total = min(own.n_samples for own in sets)
+            job.figures |= training_variables(options["holdout"], total, *fit)
     return jobs
 
 
@@ -102,16 +98,6 @@ def _check(options: dict[str, Any]) -> None:
         checked_probability("--outage", options["outage"])
 
 
-def _divided(whole: Problem, parts: dict[Channel, tuple[Channel, Channel]]) -> list[Problem]:
-    """The problem to optimise, and the one to score on."""
-
-    def side(which: int) -> Problem:
-        problem = whole.with_laws(lambda law: parts[law][which] if law in parts else law)
-        return problem.marked(whole.coordinates)
-
-    return [side(0), side(1)]
-
-
 def work(jobs: list[Job], cases: int, exact: bool, perfect_csit: bool, fit: bool) -> bool:
     """Fill in each job's result and figures. It returns whether Ctrl-C cut that short."""
 
@@ -122,7 +108,7 @@ def work(jobs: list[Job], cases: int, exact: bool, perfect_csit: bool, fit: bool
     def rates(job: Job) -> dict[str, Any]:
         seed, samples = job.options["seed"], job.samples(cases)
         found = figures.rate_figures(job.problem, job.judged, job.result, samples, seed)
-        if job.judged.whitened.measured:
+        if sample_sets(job.judged):
             found["held_out"] = found["rate_samples"] if job.options["holdout"] else 0
             if np.all(job.result.converged):  # a fixed rule is free to lose
                 note_lost_gain(found["rate"], found["gain"], found["gain_stderr"], fit)

@@ -41,8 +41,6 @@ def print_solution(
         kept = f"{least} to {most}" if least < most else most
         scored = f"the last {kept} samples, held out" if most else "the training samples themselves"
         print(f"Scored on: {scored}")
-    elif any(law.measured for law in problem.laws):
-        print("Scored on: draws from the samples, so the errors leave out how few those are")
     if result.users and result.batch_shape:
         print(f"Decoding order: {', '.join(map(str, result.decoding_order))}")
     elif problem.power != 1 and "weights" not in figures and "power" not in result.coordinates:
@@ -103,7 +101,7 @@ def _row(result: Result, figures: Mapping[str, Any], at: tuple[int, ...]) -> dic
     row["Power per stream"] = _streams(get(result.covariance))
     if at and np.any(result.may_lose):
         loss = get(result.measured_loss)
-        known = f"about {loss:.2g}" if np.isfinite(loss) else "may be 0.01 or more"
+        known = f"about {loss:.2g}" if np.isfinite(loss) else "not simulated"
         row["Loss to saa"] = known if get(result.may_lose) else ""
     return row | (limits.cells(result, figures, at) if at else {})
 

@@ -29,9 +29,12 @@ from rician_opt.cli.options import (
 )
 from rician_opt.cli.progress import stage
 from rician_opt.cli.solution import print_solution
+from rician_opt.cli.training import FitOptions
 from rician_opt.display.layout import chosen_axes
 from rician_opt.display.names import is_count
 from rician_opt.display.records import csv_text
+from rician_opt.errors import note
+from rician_opt.evidence.outage import POOLED
 from rician_opt.files.protection import FilesRead
 from rician_opt.files.reading import about
 from rician_opt.files.writing import SUFFIXES, write, write_text
@@ -43,6 +46,7 @@ from rician_opt.numerics.indexing import Coordinates
 from rician_opt.optimizers.merging import merged
 from rician_opt.optimizers.region import BOUNDARY_POINTS, boundary
 from rician_opt.optimizers.result import Result, Status
+from rician_opt.problems.problem import sample_sets
 from rician_opt.problems.uplink import UplinkProblem
 from rician_opt.runtime.progress import watched_by
 from rician_opt.storage.results import result_variables
@@ -102,6 +106,8 @@ def solve(
     """
     check_output(out, (".csv", *SUFFIXES))
     check_output(plot, PLOT_SUFFIXES)
+    inputs.expect(file)
+    inputs.protect_from(out, plot)
     texts = {"outage": outage, "samples": samples, "holdout": holdout, "seed": seed}
     texts |= {"tolerance": tolerance, "max_seconds": max_seconds} if exact else {}
     options = {name: sweepable(name, text) for name, text in texts.items()}
@@ -111,14 +117,16 @@ def solve(
         if file and sweep.optimizer and not optimizer:
             with about(file):
                 check_file_optimizer(sweep.optimizer)
-        jobs = prepared(sweep, optimizer, (fit, model, align_phase))
-    inputs.protect_from(out, plot)
+        jobs = prepared(sweep, optimizer, FitOptions(fit, model, align_phase))
+    inputs.protect_from(out, plot)  # again, for the files that the flags and the scenario name
     first = sweep.parts[0].problem
     x, family = chosen_axes(x, curves, first.coordinates) if plot else (None, None)
     note_idle_flags(given_flags(context), context.params, sweep)
+    if outage is not None and channel.pool and sample_sets(first):
+        note(POOLED)  # also for a lone packet, whose samples do not show that they were pooled
 
     stopped = work(jobs, math.prod(sweep.shape), exact, perfect_csit, fit)
-    inputs.protect_from(out, plot)  # again, since a user's optimizer may have read more
+    inputs.protect_from(out, plot)  # and for those that a user's optimizer has read
     unsaved = out and stopped and out.exists()  # a part of a result never replaces a whole one
     with stage("Saving"):
         positions, order = [part.positions for part in sweep.parts], _row_order(sweep)

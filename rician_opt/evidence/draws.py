@@ -12,7 +12,7 @@ from rician_opt.numerics.linalg import LN2, factor, used_columns
 from rician_opt.numerics.streams import substream
 from rician_opt.objectives.narrowed import on_streams
 from rician_opt.objectives.sample_average import term_masks
-from rician_opt.problems.problem import Problem
+from rician_opt.problems.problem import Problem, scarcest_samples
 from rician_opt.runtime.parallel import thread_map
 from rician_opt.runtime.stopping import checked
 
@@ -30,6 +30,7 @@ class RateDraws:
 
     def __init__(self, problem: Problem, q: Array) -> None:
         self.measured = problem.whitened.measured
+        self.scarcest = scarcest_samples(problem)
         self.fixed = not problem.fades
         problem, q = on_streams(problem, q)
         self.sampler, self.entries = problem.whitened.sampler(), problem.n_rx * problem.n_tx

@@ -16,7 +16,7 @@ from rician_opt.numerics.batches import Array, Batched, Mask, frozen, read_only
 from rician_opt.numerics.streams import Seed, shared, substream
 from rician_opt.optimizers.registry import solve
 from rician_opt.optimizers.saa import SampleAverage
-from rician_opt.problems.problem import Problem, check_problem
+from rician_opt.problems.problem import Problem, check_problem, sample_sets
 from rician_opt.runtime.parallel import thread_map
 from rician_opt.runtime.progress import watched_by
 from rician_opt.runtime.stopping import countdown, interrupted, time_limit
@@ -57,7 +57,8 @@ def capacity(
     The budget, `max_seconds` and `max_samples`, is for each problem of a batch. If it is too
     short for a first round, the interval is a loose one. `progress(share_done, width)` is called
     after each round. A batch shares its draws, and its problems run on `threads` threads.
-    For a `SampledChannel` the bounds are certain, but about those samples alone.
+    For a `SampledChannel` the bounds are certain, but about those samples alone. Beside a model,
+    too, samples are taken as their own law.
     """
     check_problem(problem)
     tolerance = validation.number("tolerance", tolerance, positive=True)
@@ -103,7 +104,7 @@ def _interval(problem: Problem, parts: list[Bounds], tolerance: float) -> Capaci
         if part.covariance is not None:
             place[:] = part.covariance
     messages = []
-    if problem.whitened.measured:
+    if sample_sets(problem):
         messages.append("This is the capacity of the samples' own law, not of new samples.")
     if not np.all(converged := high - low <= tolerance):
         cause = "Ctrl-C came" if interrupted() else "The budget ended"

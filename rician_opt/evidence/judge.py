@@ -18,8 +18,7 @@ from rician_opt.objectives.rounding import FLOOR_FACTOR
 from rician_opt.objectives.sample_average import SampleAverageRate, default_samples
 from rician_opt.optimizers.caution import caution
 from rician_opt.optimizers.registry import solve
-from rician_opt.optimizers.result import Status
-from rician_opt.problems.problem import Problem
+from rician_opt.problems.problem import Problem, sample_sets
 
 OUT_OF_TIME = "time ran out"
 
@@ -105,7 +104,7 @@ class Judge:
         pending = [Check("cvxpy", np.nan, allowed, OUT_OF_TIME)] * self.cross_check
         optimal, verdict = conclude(*pending)
         if optimal:
-            found.warning = caution(problem, q, Status.CONVERGED).text
+            found.warning = caution(problem, q).text
         if self.cross_check:
             optimal, verdict = conclude(checks.conic_agreement(problem, at, allowed))
 
@@ -138,7 +137,7 @@ class Judge:
             rival = vicinity(problem, near.covariance, near)
             if rival.narrowed:
                 around, pair = rival, np.array([near.covariance, q])
-        previous = np.inf
+        previous, of_samples = np.inf, " with these samples" if sample_sets(problem) else ""
         for number in range(rounds):
             seed = substream(self.seed, "verify", number)
             samples = default_samples(problem) // REPLICATES * 4**number
@@ -154,7 +153,7 @@ class Judge:
             found.decided = True
             found.verdict = (
                 f"Q is {'optimal' if bound <= allowed else 'not shown to be optimal'} for the "
-                f"true rate: it loses at most {bound:.2g} bit, with 95 % confidence."
+                f"true rate{of_samples}: it loses at most {bound:.2g} bit, with 95 % confidence."
             )
             # More samples shrink the bound's own bias, but not a real loss.
             if not allowed < bound < min(0.7 * previous, allowed * 4 ** (rounds - number)):

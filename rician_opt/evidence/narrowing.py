@@ -57,7 +57,10 @@ class _Candidate:
 
     def __init__(self, problem: Problem, covariance: Array, loss: Array | None) -> None:
         self.covariance, self.loss = covariance, loss
-        self.rates = partial(replicate_rates, *on_streams(problem, covariance))
+        # With samples among the laws, the interval is for the capacity of those very samples.
+        self.rates = partial(
+            replicate_rates, *on_streams(problem, covariance), simulation_error_only=True
+        )
         self.level, self.size = np.zeros(REPLICATES), 0
 
     @property

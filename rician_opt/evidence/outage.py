@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,7 @@ from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, Mask, frozen, gather, one_number
 from rician_opt.numerics.memory import check_memory
 from rician_opt.numerics.streams import Seed, shared, substream
-from rician_opt.problems.problem import Problem, check_problem
+from rician_opt.problems.problem import Problem, check_problem, sample_sets, scarcest_samples
 from rician_opt.runtime.parallel import thread_map
 
 # What each end of an interval may miss.
@@ -29,6 +29,10 @@ USUAL_ENTRIES, MAX_ENTRIES = 2**25, 2**31
 LEAST_DRAWS = 2**15
 # An outage probability, which is not known beforehand, is given up on sooner.
 SEARCH_ENTRIES = 2**27
+POOLED = (
+    "The samples are pooled, so this outage is per subcarrier. A packet that is coded across its "
+    "subcarriers fades less."
+)
 
 # From one problem's draws, its levels, any number of draws and a seed, to rows of
 # (value, low, high, samples, enough).
@@ -40,7 +44,8 @@ class Outage(Brief):
     """An outage rate in bit/s/Hz, or an outage probability, and its 95 % interval.
 
     `enough` is false where under ten independent samples fall in the tail, and `message` then says
-    so. The interval holds all the same.
+    so. The interval holds all the same. `message` also says if the samples are pooled subcarriers.
+    `samples` counts the draws or, if some law is a set of samples, the samples in it.
     """
 
     value: Batched
@@ -66,8 +71,9 @@ def outage_rate(
     """The rate that log2 det(I + H Q H^H / noise_variance) falls below with this probability.
 
     The interval runs between two order statistics. By default about 1,000 draws fall in the tail.
-    A `SampledChannel` gives its own samples, with its packets taken as independent. The value is
-    NaN if not even one is expected in the tail. Leading axes of the first three broadcast.
+    A `SampledChannel` gives its own samples, with its packets taken as independent. Beside a model
+    it is drawn from, and the interval is no narrower than its packets allow. The value is NaN if
+    not even one sample is expected in the tail. Leading axes of the first three broadcast.
     """
     levels = checked_probability("probability", probability)
     return _outage(_rates, problem, covariance, {"probability": levels}, seed, samples, threads)
@@ -126,16 +132,18 @@ def _outage(
 
     thread_map(one, range(count), threads)
     value, low, high, used, enough = rows.T.reshape(5, *shape)
-    message = "" if np.all(enough) else _shortage(problem, name, flat, rows)
-    if message:
+    messages = [POOLED] if any(own.packet_size > 1 for own in sample_sets(problem)) else []
+    if not np.all(enough):
+        messages.append(_shortage(problem, name, flat, rows))
+    for message in messages:
         note(message)
     figures = map(frozen, (value, low, high, np.asarray(used, int), np.asarray(enough, bool)))
-    return Outage(*figures, message)  # type: ignore[arg-type, call-arg]
+    return Outage(*figures, " ".join(messages))  # type: ignore[arg-type, call-arg]
 
 
 def _shortage(problem: Problem, name: str, levels: Array, rows: Array) -> str:
     first = int(np.argmin(rows[:, 4]))
-    level, measured = levels[first], problem.whitened.measured
+    level, measured = levels[first], scarcest_samples(problem)
     packets = measured and measured.packet_size > 1
     unit = "packets" if packets else "samples" if measured else "draws"
     count = int(rows[first, 3]) // (measured.packet_size if measured else 1)
@@ -156,11 +164,23 @@ def _wanted(draws: RateDraws, tail: float, most_entries: int) -> int:
     return math.ceil(min(max(usual, FEWER_EVENTS / tail), most_entries / draws.entries))
 
 
-def _sizes(draws: RateDraws, total: int) -> tuple[int, int]:
-    """The samples, and how many of them are independent."""
-    if own := draws.measured:
-        return own.n_samples, own.n_samples // own.packet_size
-    return total, total
+class _Counts(NamedTuple):
+    """What an estimate rests on."""
+
+    rates: int  # that are computed
+    samples: int  # that are really there: no more than the scarcest set of samples has
+    independent: int  # the independent samples that would give the same variance, or more
+
+
+def _counts(draws: RateDraws, wanted: int) -> _Counts:
+    if not (scarcest := draws.scarcest):
+        return _Counts(wanted, wanted, wanted)
+    packets = scarcest.n_samples // scarcest.packet_size
+    if draws.measured:
+        return _Counts(scarcest.n_samples, scarcest.n_samples, packets)
+    # The variance from having few packets and the variance from drawing among them add up.
+    independent = max(round(1 / (1 / packets + 1 / wanted)), 1)
+    return _Counts(wanted, min(scarcest.n_samples, wanted), independent)
 
 
 def _rates(draws: RateDraws, p: Array, samples: int | None, seed: np.random.SeedSequence) -> Array:
@@ -170,12 +190,16 @@ def _rates(draws: RateDraws, p: Array, samples: int | None, seed: np.random.Seed
         return np.array([*draws.summaries(np.max, 1, seed) * 3, 1, True])
     tails = np.minimum(p, 1 - p)
     # No time goes on a tail that is out of reach all the same.
-    rarest = tails.min(initial=0.5, where=tails * MAX_ENTRIES >= LEAST_EVENTS * draws.entries)
-    total, units = _sizes(draws, samples or _wanted(draws, rarest, MAX_ENTRIES))
+    in_reach = tails * MAX_ENTRIES >= LEAST_EVENTS * draws.entries
+    if draws.scarcest:
+        in_reach &= tails * draws.scarcest.n_samples + 1e-9 >= 1
+    rarest = tails.min(initial=0.5, where=in_reach)
+    total, real, units = _counts(draws, samples or _wanted(draws, rarest, MAX_ENTRIES))
     # The number of rates under the quantile is binomial, whatever their law. Ranks count from 1.
     ends = np.array([binom.ppf(TAIL, units, p), binom.ppf(1 - TAIL, units, p) + 1], int)
-    size = total // units
-    ranks = np.array([np.ceil(total * p - 1e-9), (ends[0] - 1) * size + 1, ends[1] * size], int)
+    size = total / units  # the rates that stand for one independent sample
+    lowest, highest = np.floor((ends[0] - 1) * size) + 1, np.ceil(ends[1] * size)
+    ranks = np.array([np.ceil(total * p - 1e-9), lowest, highest], int)
     ranks = np.clip(ranks, 0, total + 1)
     from_top = total + 1 - ranks
     least = _Smallest(ranks[ranks <= from_top].max(initial=0))
@@ -189,8 +213,8 @@ def _rates(draws: RateDraws, p: Array, samples: int | None, seed: np.random.Seed
     draws.summaries(keep, total, seed)
     value, low, high = np.where(ranks <= from_top, least.at(ranks, 0), -most.at(from_top, -np.inf))
     expected = units * tails + 1e-9
-    value = np.where(total * tails + 1e-9 >= 1, value, np.nan)
-    return np.column_stack([value, low, high, np.full(len(p), total), expected >= LEAST_EVENTS])
+    value = np.where(real * tails + 1e-9 >= 1, value, np.nan)
+    return np.column_stack([value, low, high, np.full(len(p), real), expected >= LEAST_EVENTS])
 
 
 class _Smallest:
@@ -219,7 +243,7 @@ def _probabilities(
 
     def share_below(total: int, stream: np.random.SeedSequence) -> Array:
         counts = draws.summaries(lambda own: np.searchsorted(np.sort(own), rates), total, stream)
-        return np.sum(counts, axis=0) / (1 if draws.fixed else _sizes(draws, total)[0])
+        return np.sum(counts, axis=0) / (1 if draws.fixed else _counts(draws, total).rates)
 
     if draws.fixed:
         return np.column_stack([*[share_below(1, seed)] * 3, np.ones((len(rates), 2))])
@@ -233,9 +257,9 @@ def _probabilities(
         if tail * pilot >= LEAST_EVENTS or total <= before:
             total = max(total, before)
             break
-    share, (total, units) = share_below(total, seed), _sizes(draws, total)
+    share, (_, real, units) = share_below(total, seed), _counts(draws, total)
     below, above = share * units, (1 - share) * units
     low = np.where(below > 0, betaincinv(below + (below == 0), above + 1, TAIL), 0)
     high = np.where(above > 0, betaincinv(below + 1, above + (above == 0), 1 - TAIL), 1)
     enough = certain | (np.minimum(below, above) + 1e-9 >= LEAST_EVENTS)
-    return np.column_stack([share, low, high * ~certain, np.full(len(rates), total), enough])
+    return np.column_stack([share, low, high * ~certain, np.full(len(rates), real), enough])

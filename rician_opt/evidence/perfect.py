@@ -12,8 +12,9 @@ from rician_opt.numerics.batches import Array
 from rician_opt.numerics.linalg import LN2, adjoint, log_det_1p
 from rician_opt.numerics.streams import Seed, shared, substream
 from rician_opt.objectives.ergodic import REPLICATES, Estimate, replicate_rates
+from rician_opt.objectives.resampling import resampled_replicates
 from rician_opt.objectives.sample_average import default_samples, term_masks
-from rician_opt.problems.problem import Problem, check_problem, under_total_power
+from rician_opt.problems.problem import Problem, check_problem, scarcest_samples, under_total_power
 from rician_opt.runtime.parallel import thread_map
 from rician_opt.runtime.stopping import checked
 
@@ -39,8 +40,8 @@ def perfect_csit_rate(
     parts = thread_map(
         lambda i: _replicates(problem.take(i), each, stream), range(problem.size), threads
     )
-    measured = problem.whitened.measured
-    used = measured.n_samples if measured else each * REPLICATES
+    scarcest = scarcest_samples(problem)
+    used = scarcest.n_samples if scarcest else each * REPLICATES
     return Estimate.of(np.reshape(parts, (*problem.batch_shape, -1)), used)
 
 
@@ -54,12 +55,14 @@ def _replicates(problem: Problem, each: int, seed: np.random.SeedSequence) -> Ar
     def over(chunks: Iterable[Array]) -> Array:
         return np.concatenate([gains(h.transpose(2, 0, 1)) for h in checked(chunks)])
 
+    seeds = [substream(seed, number) for number in range(REPLICATES)]
     if law.measured:
         bits = over(law.measured.sampler()).reshape(-1, law.measured.packet_size).mean(axis=1)
     elif not problem.fades:
         bits = np.full(REPLICATES, over(sampler.chunks(1, seed, False))[0])
+    elif sampler.packet_counts():
+        (bits,) = resampled_replicates(sampler, [lambda x: over([sampler.colour(x)])], each, seeds)
     else:
-        seeds = [substream(seed, number) for number in range(REPLICATES)]
         bits = np.array(thread_map(lambda s: over(sampler.chunks(each, s, True)).mean(), seeds))
     return bits if base is None else bits + replicate_rates(problem, base, None, seed)[0]
 

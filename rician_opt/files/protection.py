@@ -21,6 +21,11 @@ class FilesRead:
     def __init__(self) -> None:
         self.paths: set[str] = set()
 
+    def expect(self, path: Path | None) -> None:
+        """Count a file that is about to be read, so that a clash is found before any work."""
+        if path:
+            self.paths.add(str(path.absolute()))
+
     def protect_from(self, *outputs: Path | None) -> None:
         """Refuse an output that is one of these files, under any name or through any link."""
         inputs = {_identity(path) for path in list(self.paths)} - {None}

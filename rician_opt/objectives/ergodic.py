@@ -18,8 +18,9 @@ from rician_opt.numerics.indexing import Indexable
 from rician_opt.numerics.kernels import Colouring, log_det_sums, log_dets
 from rician_opt.numerics.linalg import LN2, adjoint, factor, used_columns
 from rician_opt.numerics.streams import Seed, substream
+from rician_opt.objectives.resampling import resampled_replicates
 from rician_opt.objectives.sample_average import default_samples, term_masks
-from rician_opt.problems.problem import Problem, check_problem
+from rician_opt.problems.problem import Problem, check_problem, scarcest_samples
 from rician_opt.runtime.parallel import thread_map
 from rician_opt.runtime.stopping import checked, checkpoint
 
@@ -85,7 +86,8 @@ def ergodic_rate(
     `samples` is rounded up to a multiple of 32, and memory does not grow with it. One seed gives
     the same draws for every Q and SNR, and never those that an optimizer trained on.
     A `SampledChannel` is averaged over its own samples, and the error takes its packets as
-    independent.
+    independent. Beside a model, or samples of another length, it is drawn from, and the error
+    still counts how few its packets are.
     For an `UplinkProblem` it is the sum of the users' rates, with their weights.
     """
     check_problem(problem)
@@ -118,9 +120,19 @@ def rate_gain(
 
 
 def replicate_rates(
-    problem: Problem, q: Array, samples: int | None, seed: Seed, threads: int | None = None
+    problem: Problem,
+    q: Array,
+    samples: int | None,
+    seed: Seed,
+    threads: int | None = None,
+    *,
+    simulation_error_only: bool = False,
 ) -> tuple[Array, int]:
-    """Independent estimates of I(Q) along a new last axis, and the samples that they took."""
+    """Estimates of I(Q) along a new last axis, for `Estimate.of`, and the samples that they took.
+
+    Where draws come from sets of samples, the estimates also spread for how few those are, unless
+    `simulation_error_only`.
+    """
     shape = problem.batch_shape_with("covariance", q)
     weights, masks = term_masks(problem)
     validation.check_batch(math.prod(shape), problem.n_tx, copies=4 * len(weights))
@@ -135,11 +147,12 @@ def replicate_rates(
     else:
         wanted = default_samples(problem) if samples is None else samples
         each = -(-validation.samples("samples", wanted) // REPLICATES)
-        stream = substream(seed, "scoring")
-        nats, used = (
-            _simulated(problem.whitened, shape, precoders, each, stream, threads),
-            each * REPLICATES,
-        )
+        stream, used = substream(seed, "scoring"), each * REPLICATES
+        samplers = _samplers(problem.whitened, shape)
+        if (scarcest := scarcest_samples(problem)) and not simulation_error_only:
+            nats, used = _resampled(samplers, precoders, each, stream, threads), scarcest.n_samples
+        else:
+            nats = _simulated(samplers, precoders, problem.n_rx, each, stream, threads)
     return np.tensordot(weights, nats.reshape(*shape, -1), 1) / LN2, used
 
 
@@ -154,18 +167,38 @@ def _measured(
     return np.array(thread_map(per_packet, range(len(precoders)), threads))
 
 
-def _simulated(
-    channel: Channel,
-    shape: tuple[int, ...],
+def _samplers(channel: Channel, shape: tuple[int, ...]) -> list[Sampler]:
+    """For each flat position in `shape`, to which the channel's batch broadcasts."""
+    samplers = [channel.take(i).sampler() for i in checked(range(math.prod(channel.batch_shape)))]
+    owners = np.broadcast_to(np.arange(len(samplers)).reshape(channel.batch_shape), shape).flat
+    return [samplers[i] for i in owners]
+
+
+def _resampled(
+    samplers: list[Sampler],
     precoders: list[Array],
     samples: int,
     seed: np.random.SeedSequence,
     threads: int | None,
 ) -> Array:
-    samplers = [channel.take(i).sampler() for i in checked(range(math.prod(channel.batch_shape)))]
-    owners = np.broadcast_to(np.arange(len(samplers)).reshape(channel.batch_shape), shape).flat
-    pairs = [(samplers[i], f) for i, f in zip(owners, precoders, strict=True)]
-    entries = channel.n_rx * channel.n_tx
+    def rates(sampler: Sampler, precoder: Array) -> Callable[[Array], Array]:
+        colour = sampler.precoded(precoder)
+        return lambda noise: log_dets(colour(noise))
+
+    seeds = [substream(seed, number) for number in range(REPLICATES)]
+    each = list(map(rates, samplers, precoders))
+    return resampled_replicates(samplers[0], each, samples, seeds, threads)
+
+
+def _simulated(
+    samplers: list[Sampler],
+    precoders: list[Array],
+    n_rx: int,
+    samples: int,
+    seed: np.random.SeedSequence,
+    threads: int | None,
+) -> Array:
+    pairs, entries = list(zip(samplers, precoders, strict=True)), n_rx * len(precoders[0])
     size = max(GROUP_ENTRIES // (entries * min(samples, chunk_size(entries))), 1)
     starts = checked(range(0, len(pairs), size))
     groups = {start: _sums(pairs[start : start + size]) for start in starts}

@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rician_opt.errors import UnsupportedProblemError
-from rician_opt.numerics.batches import Array, gather
+from rician_opt.numerics.batches import Array, Index, gather
+from rician_opt.numerics.indexing import Coordinates
 from rician_opt.numerics.streams import shared, substream
 from rician_opt.objectives.approximant import approximant
 from rician_opt.objectives.narrowed import vicinity
+from rician_opt.objectives.needs import is_plain
 from rician_opt.objectives.statistics import expanded
 from rician_opt.optimizers.improvement import improvement
 from rician_opt.optimizers.result import NOTABLE, Caution, Status
@@ -28,6 +30,9 @@ NEAR = 0.008
 MEASURED_STRAIN, UNMEASURED_STRAIN = 0.18, 0.3
 # The expansion's work for one problem: about a second.
 MAX_WORK = 3e9
+# The most that printing a result may expand: Kronecker laws, which go together, or other problems;
+# the sum of their (n_rx + n_tx)³; and the work for each.
+PREVIEWED_TOGETHER, PREVIEWED_IN_TURN, PREVIEW_CUBES, PREVIEW_WORK = 256, 4, 2**22, 1e8
 # Cheap to measure: entries in H; antennas, with limits or users; and entries over a whole batch,
 # where a problem counts as LEAST_ENTRIES or more for the Python around it.
 MAX_ENTRIES, MAX_LIMITED_TX, BATCH_ENTRIES, LEAST_ENTRIES = 512, 16, 2**14, 32
@@ -43,42 +48,76 @@ class _Losses(NamedTuple):
 
 @dataclass(eq=False)
 class Pending:
-    """The arguments of `caution`, kept until it is asked for."""
+    """What the warning on a result is worked out from, kept until it is asked for."""
 
     problem: Problem
     covariance: Array
     status: Status | Array
+    coordinates: Coordinates
 
     def __call__(self) -> Caution:
-        return caution(self.problem, self.covariance, self.status)
+        losses = _losses(self.problem, self.covariance, self._strain(MAX_WORK))
+        flagged, measured = (own.reshape(self.problem.batch_shape) for own in losses)
+        return Caution.of(flagged, measured, self.coordinates)
+
+    def preview(self) -> str:
+        """From the expansion alone, and from that only where it takes hundredths of a second."""
+        problem, how = self.problem, "Read result.warning, which checks by simulation."
+        unknown = f"Whether the optimum of Ī falls short of the true capacity is not known. {how}"
+        if not (problem.fades and self._converged.size):
+            return ""
+        most = PREVIEWED_TOGETHER if is_plain(problem.without_limits()) else PREVIEWED_IN_TURN
+        work = problem.size * (problem.n_rx + problem.n_tx) ** 3
+        if problem.size > most or work > PREVIEW_CUBES:
+            return unknown
+        strain = self._strain(PREVIEW_WORK)
+        if rough := np.count_nonzero(strain > UNMEASURED_STRAIN):
+            where = f"in {rough} of {problem.size} problems" if problem.batch_shape else "here"
+            return f"Ī is rough {where}, so its optimum may fall short of the true capacity. {how}"
+        return "" if np.all(strain <= MEASURED_STRAIN) else unknown
+
+    def take(self, index: Index, coordinates: Coordinates) -> "Pending":
+        shape = self.problem.batch_shape
+        covariance, status = (
+            gather(self.covariance, 2, shape, index),
+            gather(np.asarray(self.status), 0, shape, index),
+        )
+        return Pending(self.problem.take(index), covariance, status, coordinates)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """A user's own law may not survive a pickle, so the answer then goes in its place."""
         modules = (getattr(law.code, "__module__", None) or "" for law in self.problem.laws)
         if all(module.startswith("rician_opt.") for module in modules):
-            return Pending, (self.problem, self.covariance, self.status)
+            return Pending, (self.problem, self.covariance, self.status, self.coordinates)
         return Caution, tuple(self())
 
+    @property
+    def _converged(self) -> Array:
+        """The flat positions of the covariances that are the optimum of Ī. No other is judged."""
+        converged = self.status == Status.CONVERGED
+        return np.flatnonzero(np.broadcast_to(converged, self.problem.batch_shape))
 
-def caution(problem: Problem, covariance: Array, status: Status | Array) -> Caution:
-    """About those of the covariances that have converged to the optimum of Ī."""
-    shape = problem.batch_shape
-    chosen = np.flatnonzero(np.broadcast_to(status == Status.CONVERGED, shape))
-    found = _losses(problem, covariance, chosen)
-    flagged, measured = (own.reshape(shape) for own in found)
-    return Caution.of(flagged, measured, problem.coordinates)
+    def _strain(self, max_work: float) -> Array:
+        """For each problem, flat. It is NaN where the expansion would take more than `max_work`."""
+        problem, chosen = self.problem, self._converged
+        strain = np.zeros(problem.size)
+        if chosen.size:
+            index = chosen if problem.batch_shape else 0
+            try:
+                own = gather(self.covariance, 2, problem.batch_shape, index)
+                strain[chosen] = expanded(problem.take(index), own, max_work)[3]
+            except UnsupportedProblemError:
+                strain[chosen] = np.nan
+        return strain * sum(problem.term_weights)  # a loss is in the objective's units
 
 
-def _losses(problem: Problem, q: Array, chosen: Array) -> _Losses:
-    strain, measured = np.zeros(problem.size), np.full(problem.size, np.nan)
-    if chosen.size:
-        index = chosen if problem.batch_shape else 0
-        try:
-            own = gather(q, 2, problem.batch_shape, index)
-            strain[chosen] = expanded(problem.take(index), own, MAX_WORK)[3]
-        except UnsupportedProblemError:
-            strain[chosen] = np.nan
-    strain *= sum(problem.term_weights)  # a loss is in the objective's units
+def caution(problem: Problem, optimum: Array) -> Caution:
+    """About a covariance that maximises Ī."""
+    return Pending(problem, optimum, Status.CONVERGED, problem.coordinates)()
+
+
+def _losses(problem: Problem, q: Array, strain: Array) -> _Losses:
+    measured = np.full(problem.size, np.nan)
     suspects = np.flatnonzero(~(strain <= MEASURED_STRAIN))
     simple = under_total_power(problem)
     cost = max(problem.n_rx * problem.n_tx, LEAST_ENTRIES) * (1 if simple else 16)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,8 +88,13 @@ class History(Immutable, Sequence[Record]):
         return History(partial(self._rows_of, np.ravel(index)), np.shape(index))
 
     def _rows_of(self, positions: Array) -> Array:
-        table = self.table[np.argsort(self.table[:, 0], kind="stable")]
-        starts, ends = (np.searchsorted(table[:, 0], positions + step) for step in (0, 1))
-        rows = np.concatenate([table[a:b] for a, b in zip(starts, ends, strict=True)])
-        rows[:, 0] = np.repeat(np.arange(len(positions)), ends - starts)
+        order, starts = self._rows_by_problem
+        rows = self.table[np.concatenate([order[starts[i] : starts[i + 1]] for i in positions])]
+        rows[:, 0] = np.repeat(np.arange(len(positions)), starts[positions + 1] - starts[positions])
         return rows
+
+    @cached_property
+    def _rows_by_problem(self) -> tuple[Array, Array]:
+        """The rows' numbers, sorted by problem, and where each problem's begin among those."""
+        order = np.argsort(problems := self.table[:, 0], kind="stable")
+        return order, np.searchsorted(problems[order], np.arange(math.prod(self.batch_shape) + 1))

@@ -48,6 +48,8 @@ class Outcome(NamedTuple):
         covariance = read_only(self.covariance).reshape(shape + self.covariance.shape[1:])
         status = read_only(self.status).reshape(shape)[()]
         approximate = self.kind == ObjectiveKind.APPROXIMANT
+        coordinates = problem.coordinates
+        pending = Pending(problem, covariance, status, coordinates)
         return Result(
             covariance=covariance,
             objective=objective,
@@ -64,8 +66,8 @@ class Outcome(NamedTuple):
             multipliers=figures[..., FIGURES:],
             limit_names=self.limit_names,
             history=History(self.table, shape, self.kept),
-            caution=Deferred(Pending(problem, covariance, status)) if approximate else None,
-            coordinates=problem.coordinates,
+            caution=Deferred(pending) if approximate else None,
+            coordinates=coordinates,
         )
 
 

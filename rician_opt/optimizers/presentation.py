@@ -21,8 +21,6 @@ if TYPE_CHECKING:
 
 TITLES = {"approximant": "Ī", "surrogate": "V", "sample_average": "Training rate"}
 SHOWN_STREAMS = 8
-# A longer batch is printed with its warning only if that has been worked out.
-MOST_CHECKED = 256
 
 
 def cases(result: "Result") -> dict[str, Array]:
@@ -66,8 +64,7 @@ def table(result: "Result") -> Table:
         "Power per stream": map(streams_text, shown.stream_powers.reshape(np.size(shown.gap), -1)),
     }
     remarks = [f"... and {size - SHOWN_ROWS:,} more; to_dataframe() has all."] * (size > SHOWN_ROWS)
-    is_known = size <= MOST_CHECKED or not (result.caution and result.caution.is_pending)
-    remarks += filter(None, [result.message, result.warning if is_known else ""])
+    remarks += filter(None, [result.message, result.caution.preview() if result.caution else ""])
     rows = list(zip(*cells.values(), strict=True))
     caption = f"{result.optimizer}, in {result.seconds:.2g} s. Rates are in bit/s/Hz."
     return Table(list(cells), rows, "r" * (len(cells) - 2) + "ll", caption, remarks)

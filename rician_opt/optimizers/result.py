@@ -1,10 +1,10 @@
 """What every optimizer returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -52,18 +52,27 @@ class Notice:
     status: Status | None = None
 
 
+class PendingRates(Protocol):
+    """All that is needed to work out each user's rate."""
+
+    def __call__(self) -> Array: ...
+
+    def take(self, index: Index) -> "PendingRates":
+        """For the problems at these flat positions alone."""
+
+
 class Users(Immutable):
     """How an uplink's result divides. Each rate costs an evaluation, so it waits to be asked."""
 
     sizes: tuple[int, ...]
     decoding_order: tuple[int, ...]
-    _rates: Array | Callable[[], Array]
+    _rates: Array | PendingRates
 
     def __init__(
         self,
         sizes: Sequence[int],
         decoding_order: Sequence[int],
-        rates: Array | Callable[[], Array],
+        rates: Array | PendingRates,
     ) -> None:
         self._set(sizes=tuple(sizes), decoding_order=tuple(decoding_order), _rates=rates)
 
@@ -73,12 +82,17 @@ class Users(Immutable):
             self._set(_rates=self._rates())
         return cast(Array, self._rates)
 
+    def take(self, index: Index) -> "Users":
+        rates = self._rates
+        own = rates.take(index) if callable(rates) else gather(rates, 1, rates.shape[:-1], index)
+        return Users(self.sizes, self.decoding_order, own)
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_rates": self.rates}
 
 
 class Caution(NamedTuple):
-    """Where the optimum of Ī may lose 0.01 bit or more, and the loss where it was measured."""
+    """Where the optimum of Ī may lose about 0.01 bit or more, and any measured losses."""
 
     text: str
     flagged: Array
@@ -88,25 +102,41 @@ class Caution(NamedTuple):
     def of(cls, flagged: Array, measured: Array, coordinates: Coordinates) -> "Caution":
         if not flagged.any():
             return cls("", flagged, measured)
-        known = flagged & ~np.isnan(measured)
-        worst = int(np.argmax(np.where(known, measured, -1)))
-        loss = f"may lose {NOTABLE:g} bit or more of the true rate"
+        simulated = flagged & ~np.isnan(measured)
+        worst = int(np.argmax(np.where(simulated, measured, -1)))
+        most = f"about {measured.flat[worst]:.2g} bit"
         if not flagged.ndim:
-            about = f"loses about {measured.flat[worst]:.2g} bit of the true rate, by simulation"
-            loss = about if known else f"{loss}, since Ī is rough here"
+            loss = f"may lose {NOTABLE:g} bit or more of the true rate, since Ī is rough here"
+            loss = f"loses {most} of the true rate, by simulation" if simulated else loss
         else:
-            loss += f" in {flagged.sum():,} of {flagged.size:,} problems"
-            if known.any():
+            loss = f"may fall short of the true capacity in {flagged.sum():,} of {flagged.size:,} "
+            loss += "problems"
+            if simulated.any():
                 where = names.describe(picked(coordinates, flagged.shape, worst))
-                loss += f"; the most measured is {measured.flat[worst]:.2g} bit, at {where}"
+                loss += f". The largest simulated loss is {most}, at {where}"
+            if unsimulated := int((flagged & ~simulated).sum()):
+                loss += f". The loss was not simulated in {unsimulated:,} of them, where Ī is rough"
+        streams = "The true optimum can also have a different number of streams."
         advice = "Use 'saa' (--optimizer saa), or capacity (--exact)."
-        return cls(f"The optimum of Ī {loss}. {advice}", flagged, measured)
+        return cls(f"The optimum of Ī {loss}. {streams} {advice}", flagged, measured)
+
+
+class PendingCaution(Protocol):
+    """All that is needed to work out a `Caution`."""
+
+    def __call__(self) -> Caution: ...
+
+    def preview(self) -> str:
+        """What can be said at once, with no simulation."""
+
+    def take(self, index: Index, coordinates: Coordinates) -> "PendingCaution":
+        """For the problems at these flat positions alone, which have these coordinates."""
 
 
 class Deferred:
     """A `Caution` that waits to be asked for."""
 
-    def __init__(self, caution: Caution | Callable[[], Caution]) -> None:
+    def __init__(self, caution: Caution | PendingCaution) -> None:
         self._caution = caution
 
     @property
@@ -117,6 +147,16 @@ class Deferred:
         if callable(caution := self._caution):
             self._caution = caution = caution()
         return caution
+
+    def preview(self) -> str:
+        """Its text if that has been worked out, and otherwise what is known with no simulation."""
+        return self._caution.preview() if callable(self._caution) else self._caution.text
+
+    def take(self, index: Index, coordinates: Coordinates) -> "Deferred":
+        if callable(caution := self._caution):
+            return Deferred(caution.take(index, coordinates))
+        flagged, measured = (np.asarray(a.flat[index]) for a in (caution.flagged, caution.measured))
+        return Deferred(Caution.of(flagged, measured, coordinates))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Deferred):
@@ -177,9 +217,10 @@ class Result(Indexable, Tabular):
 
     @property
     def warning(self) -> str:
-        """A sentence if this optimum of Ī may lose 0.01 bit or more of the true rate, or else "".
+        """A few sentences if this optimum of Ī may lose about 0.01 bit or more, or else "".
 
-        It is worked out when first read, with a short simulation where that is cheap.
+        It is worked out when first read, with a short simulation where that is cheap. Printing
+        the result never does that, and a slice of a batch does it for its own problems only.
         """
         return self.caution.get().text if self.caution else ""
 
@@ -271,10 +312,9 @@ class Result(Indexable, Tabular):
             if (value := getattr(self, name)) is not None
         }
         if users:
-            rates = lambda: gather(users.rates, 1, shape, index)  # noqa: E731
-            own["users"] = Users(users.sizes, users.decoding_order, rates)
+            own["users"] = users.take(index)
         if caution:
-            own["caution"] = Deferred(partial(_caution_at, caution, index, at))
+            own["caution"] = caution.take(index, at)
         return replace(self, history=self.history.of_problems(index), coordinates=at, **own)
 
 
@@ -286,13 +326,6 @@ CORE_AXES = {
     "covariance": 2,
     "capacity_covariance": 2,
 }
-
-
-def _caution_at(whole: Deferred, index: Index, coordinates: Coordinates) -> Caution:
-    _, flagged, measured = whole.get()
-    return Caution.of(
-        np.asarray(flagged.flat[index]), np.asarray(measured.flat[index]), coordinates
-    )
 
 
 def without_pending(result: Result) -> Result:

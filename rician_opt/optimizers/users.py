@@ -1,11 +1,11 @@
 """Each user's share of an uplink's result."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rician_opt.numerics.batches import Array, gather
+from rician_opt.numerics.batches import Array, Index, gather
 from rician_opt.numerics.linalg import spans
 from rician_opt.objectives.approximant import JointApproximant
 from rician_opt.objectives.base import Objective
@@ -17,17 +17,31 @@ from rician_opt.problems.uplink import UplinkProblem
 def with_users(result: Result, problem: Problem, measure: Callable[[Problem], Objective]) -> Result:
     if not isinstance(problem, UplinkProblem):
         return result
-    sizes, order = [law.n_tx for law in problem.channels], problem.decoding_order
+    sizes, rates = (
+        [law.n_tx for law in problem.channels],
+        _PendingRates(problem, result.covariance, measure),
+    )
+    return replace(result, users=Users(sizes, problem.decoding_order, rates))
 
-    def rates() -> Array:
-        summed = problem.with_weights(None).without_limits()
-        each = []
+
+@dataclass(frozen=True, eq=False)
+class _PendingRates:
+    problem: UplinkProblem
+    covariance: Array
+    measure: Callable[[Problem], Objective]
+
+    def __call__(self) -> Array:
+        problem = self.problem
+        sizes, order = [law.n_tx for law in problem.channels], problem.decoding_order
+        summed, each = problem.with_weights(None).without_limits(), []
         for i in range(problem.size):
-            q = gather(result.covariance, 2, problem.batch_shape, i)
-            each.append(_rates(measure(summed.take(i)), q, sizes, order))
+            q = gather(self.covariance, 2, problem.batch_shape, i)
+            each.append(_rates(self.measure(summed.take(i)), q, sizes, order))
         return np.reshape(each, (*problem.batch_shape, -1))
 
-    return replace(result, users=Users(sizes, order, rates))
+    def take(self, index: Index) -> "_PendingRates":
+        covariance = gather(self.covariance, 2, self.problem.batch_shape, index)
+        return _PendingRates(self.problem.take(index), covariance, self.measure)
 
 
 def _rates(

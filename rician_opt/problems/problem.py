@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rician_opt.channels import Channel
+from rician_opt.channels import Channel, SampledChannel
 from rician_opt.channels.base import check_channel
 from rician_opt.channels.indices import check_same_places
 from rician_opt.channels.joint import independent, side_by_side
@@ -110,6 +110,7 @@ class Problem(Immutable, Indexable):
         others = checked_interferers(interferers, self.n_rx)
         if (n_users := len(self.channels)) > 1 or others:
             check_same_places([*self.channels, *(each.channel for each in others)])
+            _note_own_channel(self.channels, others)
             laws = independent([*self.channels, *(each.channel for each in others)])
             self._set(channel=side_by_side(laws[:n_users]))
             pairs = zip(others, laws[n_users:], strict=True)
@@ -163,8 +164,7 @@ class Problem(Immutable, Indexable):
     @property
     def fades(self) -> bool:
         """Whether anything in it is random."""
-        laws = (law.gaussian for law in self.laws)
-        return not all(law and not np.isfinite(law.k_factor).any() for law in laws)
+        return any(map(_fades, self.laws))
 
     @property
     def coordinates(self) -> Coordinates:
@@ -388,6 +388,16 @@ def under_total_power(problem: Problem) -> bool:
     return not problem.limits and len(problem.channels) == 1
 
 
+def sample_sets(problem: Problem) -> list[SampledChannel]:
+    """The laws of its users and interferers that are sets of samples."""
+    return [own for law in problem.laws if (own := law.measured)]
+
+
+def scarcest_samples(problem: Problem) -> SampledChannel | None:
+    """The set of samples with the fewest packets, which bounds how well any figure is known."""
+    return min(sample_sets(problem), key=lambda s: s.n_samples // s.packet_size, default=None)
+
+
 def exceeds_limits(problem: Problem, q: Array) -> Mask:
     """Where `checked_covariance` notes that Q is not feasible."""
     too_strong = trace(q) > (1 + NOTED_OVERUSE) * problem.power
@@ -427,6 +437,21 @@ def check_single(problem: Problem) -> None:
     check_problem(problem)
     if problem.batch_shape:
         raise InputError(f"problem must be a single one, found a batch {problem.batch_shape}")
+
+
+def _note_own_channel(users: Sequence[Channel], interferers: Sequence[Interferer]) -> None:
+    for number, interferer in enumerate(interferers):
+        if any(interferer.channel is law for law in users) and _fades(interferer.channel):
+            note(
+                f"interferer {number} has the signal's own channel object, but fades independently "
+                "of the signal: they share their statistics, and not their draws. Interference "
+                "that takes the signal's own path is another problem. If independent fading is "
+                "meant, give copy.copy(channel)"
+            )
+
+
+def _fades(law: Channel) -> bool:
+    return not (gaussian := law.gaussian) or bool(np.isfinite(gaussian.k_factor).any())
 
 
 def _checked_power(power: ArrayLike, n_tx: int) -> Array:

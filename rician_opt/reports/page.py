@@ -14,12 +14,13 @@ from rician_opt.display.layout import Layout
 from rician_opt.display.style import figure_bytes, styled
 from rician_opt.display.tables import as_html
 from rician_opt.errors import InputError, note
+from rician_opt.evidence.outage import POOLED
 from rician_opt.files.writing import FORMAT_VERSION, Draft, refusing_os_errors
 from rician_opt.reports import tables
 from rician_opt.reports.figures import OF_ONE_CASE, Plotter
 from rician_opt.reports.opening import opening
 from rician_opt.reports.panels import study_layout
-from rician_opt.reports.summary import group, scored
+from rician_opt.reports.summary import group, is_pooled, scored
 from rician_opt.runtime.environment import summary
 from rician_opt.runtime.progress import counted
 from rician_opt.studies.table import StudyData
@@ -54,6 +55,9 @@ def render(results: StudyData, x: str | None, curves: str | Sequence[str] | None
     folder, rows = results.folder, scored(results.rows)
     layout = study_layout(results, rows or results.rows, x, curves) if results.rows else None
     sections = {kind: own for kind, own in SECTIONS.items() if kind != "outage" or results.outage}
+    if is_pooled(rows):
+        title, text = sections["outage"]
+        sections["outage"] = title, f"{text} {POOLED}"
     images, files = _images(results, layout, list(sections)) if layout and rows else ({}, {})
     made = {
         make.__name__: make(results)

@@ -23,13 +23,21 @@ def mean_of(rows: list[Row], column: str) -> tuple[float, float]:
     """The mean over repeats, and its standard error.
 
     Repeats train afresh, so their spread can exceed the evaluator's error. And repeats on
-    measured samples share those samples, so identical repeats do not shrink the error.
+    measured samples share those samples, so they do not shrink the evaluator's error.
     """
     values = [row[column] for row in rows]
     own = math.hypot(*(row[f"{column}_stderr"] for row in rows)) / len(rows)
-    if len(set(values)) == 1:
-        return values[0], own * math.sqrt(len(rows))
+    is_identical = len(set(values)) == 1
+    if is_identical or rows[0]["held_out"]:
+        own *= math.sqrt(len(rows))
+    if is_identical:
+        return values[0], own
     return statistics.fmean(values), max(own, statistics.stdev(values) / math.sqrt(len(rows)))
+
+
+def is_pooled(rows: list[Row]) -> bool:
+    """Whether any outage rate among them is of pooled subcarriers."""
+    return any(row.get("outage_pooled") for row in rows)
 
 
 def outage_of(rows: list[Row]) -> list[float]:

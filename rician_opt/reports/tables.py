@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 from rician_opt.display import names
 from rician_opt.display.tables import Table, decimals, fixed, scientific
-from rician_opt.reports.summary import Row, group, mean_of, median_of, outage_of, scored
+from rician_opt.evidence.outage import POOLED
+from rician_opt.reports.summary import Row, group, is_pooled, mean_of, median_of, outage_of, scored
 from rician_opt.studies.table import StudyData
 
 FINISHED = ("converged", "closed_form")
@@ -55,6 +56,7 @@ def rates(results: StudyData) -> Table:
     if results.outage:
         columns[f"{names.outage_title(results.outage)} rate"] = list(map(_outage, each))
         caption += " Each outage rate has its 95 % interval."
+        caption += f" {POOLED}" if is_pooled(results.rows) else ""
     columns["Time (ms)"] = _milliseconds(each, "seconds")
     columns[f"To {results.accuracy:g} bit (ms)"] = _milliseconds(each, "seconds_to_accuracy")
     return _table(columns, ("r" * len(results.axes) + "l").ljust(len(columns), "r"), caption)

@@ -1,6 +1,5 @@
 """A result as the variables of a file, and back."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -30,15 +29,6 @@ def load_result(path: PathLike, *, max_gib: float = DEFAULT_MAX_GIB) -> Result:
             return _result(restored(variables))
         except (KeyError, ValueError, TypeError) as error:
             raise InputError(f"the saved result is incomplete or damaged: {error}") from error
-
-
-def is_sampled_optimum(path: PathLike, names: Mapping[str, str], max_gib: float) -> bool:
-    """Whether the covariance that `names` picks from this file maximises a sample average."""
-    variables = read(path, max_gib).variables
-    if saved_kind(variables) != "result":
-        return False
-    kind = restored(variables).get("objective_kind")
-    return kind == ObjectiveKind.SAMPLE_AVERAGE or names.get("covariance") == "capacity_covariance"
 
 
 def result_variables(result: Result) -> Variables:

@@ -21,6 +21,7 @@ from rician_opt.inputs.link import Link
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
 from rician_opt.problems.problem import Problem
+from rician_opt.storage.training import training_variables
 from rician_opt.studies import shipping
 from rician_opt.studies.fingerprint import LIBRARY, digest, file_digest
 
@@ -36,6 +37,7 @@ class Case:
     link: Link  # each law in it is packed: the one to train on, and the one to score on
     levels: dict[str, float]  # the problem's noise and power
     identity: str
+    training_record: dict[str, Any]  # which part of any samples it trains on, for its saved result
 
     @cached_property
     def _problems(self) -> list[Problem]:
@@ -60,6 +62,7 @@ class Built(NamedTuple):
     packed: bytes  # that channel, and the one to score on
     identity: str
     power: Any  # what its file says, if anything
+    training_record: dict[str, Any]  # empty for a model
 
 
 def build_channel(settings: Mapping[str, Any], folder: Path, seed: int) -> Built:
@@ -87,7 +90,19 @@ def build_channel(settings: Mapping[str, Any], folder: Path, seed: int) -> Built
         # Code is known by its source and by its draws, which show the data that it reads too.
         content += [*map(file_digest, sources.values()), _hashed(channel.sample(8, seed=0))]
     plain = {k: v for k, v in settings.items() if k not in (*files, *scenario.CODE)}
-    return Built(training, packed, digest(plain, content), stated.get("power"))
+    record = {}
+    if measured := channel.measured:
+        fit = settings.get("fit", False), settings.get("model"), settings.get("align_phase")
+        record = training_variables(settings.get("holdout", 0.5), measured.n_samples, *fit)
+    return Built(training, packed, digest(plain, content), stated.get("power"), record)
+
+
+def training_record(link: Link) -> dict[str, Any]:
+    """For a link of `Built` laws: that of its shortest set of samples, if all are divided alike."""
+    records = [law.training_record for law in link.laws if law.training_record]
+    shortest: dict[str, Any] = min(records, key=itemgetter("total_samples"), default={})
+    alike = all(own | {"total_samples": shortest["total_samples"]} == shortest for own in records)
+    return shortest if alike else {}
 
 
 def identify(link: Link) -> Any:

@@ -23,9 +23,10 @@ FIGURES = (
     "message",
     "run",
     "format_version",
+    "held_out",
 )
 # They follow the others, in a study that asks for them.
-OUTAGE = ("outage_rate", "outage_low", "outage_high", "outage_enough")
+OUTAGE = ("outage_rate", "outage_low", "outage_high", "outage_enough", "outage_pooled")
 
 
 def plot_axes(axes: Iterable[str], settings: Iterable[str]) -> tuple[str, ...]:

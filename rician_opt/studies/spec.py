@@ -24,7 +24,14 @@ from rician_opt.numerics import validation
 from rician_opt.problems.problem import Problem
 from rician_opt.studies import grid
 from rician_opt.studies.about import about_study
-from rician_opt.studies.cases import CHANNEL_KEYS, Built, Case, build_channel, identify
+from rician_opt.studies.cases import (
+    CHANNEL_KEYS,
+    Built,
+    Case,
+    build_channel,
+    identify,
+    training_record,
+)
 from rician_opt.studies.columns import plot_axes, setting_columns
 from rician_opt.studies.entrants import Entrant, load_entrants
 from rician_opt.studies.fingerprint import digest, library_digest
@@ -165,6 +172,7 @@ def _cases(
                 packed,
                 levels,
                 digest(seed, identity, levels, repeat),
+                training_record(link),
             )
             for repeat in range(repeats)
         ]

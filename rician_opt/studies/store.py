@@ -11,7 +11,6 @@ from rician_opt.errors import InputError
 from rician_opt.files.documents import parse_json, to_json
 from rician_opt.files.reading import about, read, read_text
 from rician_opt.files.writing import FORMAT_VERSION, restored, saved_kind, write, write_text
-from rician_opt.numerics.batches import Array
 from rician_opt.optimizers.history import History
 from rician_opt.optimizers.result import Result
 from rician_opt.storage.results import result_variables
@@ -44,9 +43,7 @@ class Outcome:
     variables: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(
-        cls, result: Result, facts: dict[str, Any], replicates: Array, trace: Array
-    ) -> "Outcome":
+    def of(cls, result: Result, facts: dict[str, Any], variables: dict[str, Any]) -> "Outcome":
         names = (
             "status",
             "message",
@@ -58,8 +55,8 @@ class Outcome:
             "n_streams",
         )
         slim = replace(result, history=History(result.history.table, ()))
-        variables = result_variables(slim) | {"replicates": replicates, "trace": trace}
-        return cls({name: getattr(result, name) for name in names} | facts, variables)
+        own = {name: getattr(result, name) for name in names}
+        return cls(own | facts, result_variables(slim) | variables)
 
 
 def run_path(folder: Path, key: str) -> Path:

@@ -16,16 +16,18 @@ from typing import Any
 import numpy as np
 
 from rician_opt.errors import UnsupportedProblemError, crash_report
-from rician_opt.evidence.outage import outage_rate
+from rician_opt.evidence.outage import POOLED, outage_rate
 from rician_opt.evidence.replication import headroom
 from rician_opt.evidence.verification import TOLERANCES, verify
 from rician_opt.numerics.batches import Array
 from rician_opt.objectives.base import ObjectiveKind
 from rician_opt.objectives.ergodic import replicate_rates
+from rician_opt.objectives.sample_average import default_samples
 from rician_opt.optimizers.base import Optimizer
 from rician_opt.optimizers.history import History
 from rician_opt.optimizers.registry import solve
 from rician_opt.optimizers.result import Result
+from rician_opt.problems.problem import sample_sets
 from rician_opt.runtime.environment import environment
 from rician_opt.studies.fingerprint import library_digest, source_digest
 from rician_opt.studies.spec import Run
@@ -94,17 +96,19 @@ def score(run: Run, result: Result, times: Array) -> dict[str, Any]:
             np.unique(np.geomspace(1, len(iterates), MAX_TRACED_ITERATES).round().astype(int)) - 1
         )
         # An iterate differs little from the last, so few common samples measure the difference.
-        rates = replicate_rates(case.judged, iterates[picks], -(-used // 8), seed, threads=1)[
-            0
-        ].mean(axis=-1)
+        few = -(-(run.samples or default_samples(case.judged)) // 8)
+        rates = replicate_rates(case.judged, iterates[picks], few, seed, threads=1)[0].mean(axis=-1)
         earlier = np.column_stack([times[picks], rates - rates[-1] + replicates.mean()])[:-1]
         trace = np.vstack([earlier, trace])
     facts = {"rate_samples": used, **_verdict(run, result), "environment": environment()}
+    if sample_sets(case.judged):
+        facts["held_out"] = used
     if run.outage:
         found = outage_rate(case.judged, result.covariance, run.outage, seed, threads=1)
         facts |= {f"outage_{name}": getattr(found, name) for name in ("low", "high", "enough")}
-        facts["outage_rate"] = found.value
-    return {"facts": facts, "replicates": replicates, "trace": trace}
+        facts |= {"outage_rate": found.value, "outage_pooled": POOLED in found.message}
+    variables = {"replicates": replicates, "trace": trace, **case.training_record}
+    return {"facts": facts, "variables": variables}
 
 
 def _verdict(run: Run, result: Result) -> dict[str, Any]:
