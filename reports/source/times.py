@@ -58,7 +58,8 @@ def build() -> None:
                 *((f"`{name}`, here", *map(_seconds, times)) for name, times in each.items()),
             ],
         ),
-        "A run's whole time, drawing its samples included, is divided by its iterations. "
+        "The optimizer's [own time](../docs/studies.md#what-is-timed), drawing its samples "
+        "included, is divided by its iterations. "
         "`saa` starts from the optimum of Ī.",
         "## Seconds to equal accuracy",
         f"Until the true rate stays within {results.accuracy:g} bit of the best.",
