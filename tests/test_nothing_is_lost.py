@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import write_v73
 
 import rician_opt as ro
 
@@ -68,6 +69,26 @@ def test_no_file_that_a_scenario_leads_to_is_overwritten(cli, scenario, name):
         run = cli("solve", "s.toml", "--samples", 32, *output)
         assert run.exit_code == 2 and "is an input" in run.stderr
     assert contents() == before
+
+
+def test_a_file_that_a_flag_overrides_is_still_the_scenarios(cli):
+    shutil.copy("t.csv", "other.csv")
+    Path("users.toml").write_text('[[users]]\nfile = "meas.npz"')
+    before = contents()
+    for words, name in (
+        (["inner.toml", "--tx-corr", "other.csv"], "t.csv"),
+        (["users.toml", "--user", "inner.toml"], "meas.npz"),
+    ):
+        assert cli("solve", *words, "--snr-db", 5, "--samples", 32).exit_code == 0
+        assert "is an input" in cli("solve", *words, "--snr-db", 5, "--out", name).stderr
+    assert contents() == before
+
+
+def test_an_hdf5_file_that_a_simulator_may_have_read_is_kept(cli):
+    write_v73(Path("data.mat"), H=LAW.sample(4, seed=0))
+    before = contents()
+    run = cli("solve", "--simulator", "readers:draw", "--snr-db", 5, "--out", "data.mat")
+    assert run.exit_code == 2 and "HDF5" in run.stderr and contents() == before
 
 
 def test_fit_and_inspect_keep_their_inputs_and_an_old_output_is_still_replaced(cli):

@@ -188,16 +188,52 @@ def test_the_rounding_of_single_precision_is_no_second_direction(seed, scale):
     g = gaussian(np.random.default_rng(seed), 1, 4)
     single = g.astype(np.complex64)
 
-    def rate(*matrices):
+    def rate(*matrices, bound=0):
         with warnings.catch_warnings(action="error"):
-            limits = [ro.LinearLimit(scale * matrix, 0) for matrix in matrices]
+            limits = [ro.LinearLimit(scale * matrix, scale * bound) for matrix in matrices]
         return ro.solve(ro.Problem(LAW, 10, limits=limits)).objective
 
     exact, rounded = g.conj().T @ g, single.conj().T @ single
     assert rate(rounded) == pytest.approx(rate(exact), abs=1e-5)
+    assert rate(rounded, bound=1e-9) == pytest.approx(rate(exact, bound=1e-9), abs=1e-5)
     assert rate(rounded, exact) == pytest.approx(rate(exact), abs=1e-5)
     with pytest.raises(ro.InputError, match="singular"):
         ro.Problem(LAW, noise_covariance=scale * single[:, :2].conj().T @ single[:, :2])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_nor_is_it_once_the_matrix_has_been_rescaled_in_double_precision(seed):
+    g = gaussian(np.random.default_rng(seed), 1, 2).astype(np.complex64)
+    limit = ro.LinearLimit((g.conj().T @ g).astype(complex) / 3, 0)
+    result = ro.solve(ro.Problem(ro.KnownChannel(np.eye(2)), 10, limits=[limit]))
+    assert result.objective == pytest.approx(np.log2(11))
+
+
+def test_a_leak_that_earns_bits_is_no_rounding():
+    problem = ro.Problem(ro.KnownChannel(np.diag([1, 1e3])), 10, limits=[ro.AntennaLimit([1, 0])])
+    leaking = np.diag([1 - 9e-7, 9e-7])
+    report = ro.verify(problem, leaking, **QUICK)
+    (check,) = (check for check in report.checks if check.name == "leakage")
+    assert not report.passed and check.residual == pytest.approx(np.log2(10), abs=1e-4)
+    assert "on antenna 1" in noted(ro.ergodic_rate, problem, leaking)[1]
+    assert ro.optimality_gap(problem, leaking) == np.inf
+
+    null = ro.Problem(LAW, 10, limits=[ro.LinearLimit(np.ones((4, 4)), 0)])
+    assert ro.verify(null, ro.solve(null).covariance.astype(np.complex64), **QUICK).passed
+
+
+def test_users_far_apart_in_power_keep_their_streams_or_are_refused():
+    def uplink(ratio):
+        laws = [ro.KnownChannel(np.diag([1, 0.5])), ro.KnownChannel(np.eye(2) / np.sqrt(ratio))]
+        return ro.UplinkProblem(laws[::-1], noise_variance=0.1, power=[ratio, 1])
+
+    apart = uplink(1e12)
+    f = ro.solve(apart).precoder
+    assert ro.approximate_rate(apart, f @ f.conj().T) == pytest.approx(
+        ro.solve(uplink(1)).objective
+    )
+    with pytest.raises(ro.InputError, match=r"user 1.*one unit"):
+        uplink(1e14)
 
 
 def test_a_faint_direction_that_is_no_rounding_is_still_forbidden():

@@ -62,13 +62,15 @@ def test_holdout_chooses_the_part_and_a_bare_matrix_gets_that_advice(cli):
     assert json.loads(run.stdout)["judged_on"] == "the first 15 of 31 samples"
     assert run.exit_code == 0
     assert verify(cli, *words, "--holdout", 1.5)[0] == 2
+    output = verify(cli, *words, "--fit")[1]
+    assert "fitted to the first 15" in output and "trained on" not in output
 
 
 def test_other_samples_are_judged_whole(cli):
     cli("solve", "h.npy", "--snr-db", 10, "--out", "q.npz")
-    np.save("more.npy", LAW.sample(50, seed=1))
+    np.save("more.npy", LAW.sample(31, seed=1))
     _, output = verify(cli, "more.npy", "--snr-db", 10)
-    assert "trained on other samples" in output and "Judged on: all 50 samples" in output
+    assert "trained on other samples" in output and "Judged on: all 31 samples" in output
 
 
 @pytest.mark.parametrize("name", ["samples-result.json", "fit-result.npz"])

@@ -26,7 +26,7 @@ SHORT_BATCH = 64
 _SHARED = (
     *("rate_samples", "held_out", "outage_probability", "noise_covariance"),
     *("weights", "user_powers", "decoding_order", "limit_bounds"),
-    *("holdout", "total_samples", "fitted_model", "align_phase"),
+    *("holdout", "samples_signature", "fitted_model", "align_phase"),
 )
 _PER_LIMIT = ("limit_bounds", "limit_usage", "binding")
 # The columns of a table after its axes, of which it has those that were worked out.

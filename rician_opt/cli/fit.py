@@ -46,7 +46,7 @@ def fit(
     check_output(out)
     with stage("Reading"):
         channel, _, sources, _ = reading.request(file).open()
-    inputs.protect_from(out)
+    inputs.refuse_as_outputs(out)
     if not (measured := channel.measured):
         raise InputError(f"{file}: holds statistics, which need no fit; give it to solve")
     with stage("Fitting"):

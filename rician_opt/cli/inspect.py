@@ -44,7 +44,7 @@ def inspect(
         loaded, command = found.loaded, None if found.question else _command(found)
         array = loaded.array if loaded else None
         profiles = power_profiles(array) if array else []
-    inputs.protect_from(plot)
+    inputs.refuse_as_outputs(plot)
     if json:
         print_json(
             {

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ from rician_opt.problems.problem import Problem, sample_sets
 from rician_opt.runtime.parallel import in_turn
 from rician_opt.runtime.progress import Watcher, counted
 from rician_opt.runtime.stopping import countdown, interruptible, time_limit
-from rician_opt.storage.training import training_variables
+from rician_opt.storage.training import samples_signature, training_variables
 
 
 @dataclass
@@ -71,7 +72,7 @@ def optimizer_settings(name: str | None, entries: list[str]) -> dict[str, Any]:
 
 
 def prepared(sweep: Sweep, optimizer: str | None, fit: FitOptions) -> list[Job]:
-    jobs, divide = [], fit.divider()
+    jobs, divide, signature = [], fit.divider(), cache(samples_signature)
     for whole, _, options in sweep.parts:
         _check(options)
         problem, judged = divided(whole, options["holdout"], divide)
@@ -82,8 +83,7 @@ def prepared(sweep: Sweep, optimizer: str | None, fit: FitOptions) -> list[Job]:
         method.check(problem)
         jobs.append(job := Job(whole, problem, judged, method, options))
         if sets := sample_sets(whole):
-            total = min(own.n_samples for own in sets)
-            job.figures |= training_variables(options["holdout"], total, *fit)
+            job.figures |= training_variables(options["holdout"], signature(tuple(sets)), *fit)
     return jobs
 
 

@@ -35,7 +35,7 @@ from rician_opt.display.names import is_count
 from rician_opt.display.records import csv_text
 from rician_opt.errors import note
 from rician_opt.evidence.outage import POOLED
-from rician_opt.files.protection import FilesRead
+from rician_opt.files.protection import FilesRead, count_as_read
 from rician_opt.files.reading import about
 from rician_opt.files.writing import SUFFIXES, write, write_text
 from rician_opt.inputs.problems import Sweep, open_sweep
@@ -106,8 +106,9 @@ def solve(
     """
     check_output(out, (".csv", *SUFFIXES))
     check_output(plot, PLOT_SUFFIXES)
-    inputs.expect(file)
-    inputs.protect_from(out, plot)
+    if file:
+        count_as_read(file)  # so that the commonest slip is found before any work
+    inputs.refuse_as_outputs(out, plot)
     texts = {"outage": outage, "samples": samples, "holdout": holdout, "seed": seed}
     texts |= {"tolerance": tolerance, "max_seconds": max_seconds} if exact else {}
     options = {name: sweepable(name, text) for name, text in texts.items()}
@@ -118,7 +119,7 @@ def solve(
             with about(file):
                 check_file_optimizer(sweep.optimizer)
         jobs = prepared(sweep, optimizer, FitOptions(fit, model, align_phase))
-    inputs.protect_from(out, plot)  # again, for the files that the flags and the scenario name
+    inputs.refuse_as_outputs(out, plot)  # again, for the files that the flags and the scenario name
     first = sweep.parts[0].problem
     x, family = chosen_axes(x, curves, first.coordinates) if plot else (None, None)
     note_idle_flags(given_flags(context), context.params, sweep)
@@ -126,7 +127,7 @@ def solve(
         note(POOLED)  # also for a lone packet, whose samples do not show that they were pooled
 
     stopped = work(jobs, math.prod(sweep.shape), exact, perfect_csit, fit)
-    inputs.protect_from(out, plot)  # and for those that a user's optimizer has read
+    inputs.refuse_as_outputs(out, plot)  # and for those that a user's optimizer has read
     unsaved = out and stopped and out.exists()  # a part of a result never replaces a whole one
     with stage("Saving"):
         positions, order = [part.positions for part in sweep.parts], _row_order(sweep)

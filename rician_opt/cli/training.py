@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 from rician_opt.channels import Channel, fitting
 from rician_opt.errors import note
 from rician_opt.problems.problem import Problem, sample_sets
-from rician_opt.storage.training import Training
+from rician_opt.storage.training import Training, samples_signature
 
 Divider: TypeAlias = Callable[[Channel, float], tuple[Channel, Channel]]
 """From a law and the share to hold out, to the law to train on and the law to score on."""
@@ -21,13 +21,13 @@ class FitOptions(NamedTuple):
     align_phase: bool | None
 
     def divider(self) -> Divider:
-        """It fits each law once, for all the points of a sweep."""
+        """A `Divider` that remembers its answers, so that a sweep fits each law only once."""
         return cache(lambda law, holdout: fitting.divide(law, holdout, *self))
 
 
 def divided(whole: Problem, holdout: float, divide: Divider) -> tuple[Problem, Problem]:
     """The problem to optimise, and the one to score on."""
-    # With no samples, the first law is divided all the same, so that --fit is refused.
+    # With no samples we still call `divide` on a model, so that it raises the error for --fit.
     sampled = [law for law in whole.laws if law.measured] or [whole.channels[0]]
     parts = {law: divide(law, holdout) for law in sampled}
 
@@ -43,11 +43,15 @@ def applicable(saved: Training, whole: Problem) -> Training:
     if not (sets := sample_sets(whole)):
         return Training()
     total = min(own.n_samples for own in sets)
-    if saved.total_samples not in (None, total) or (saved.held_out or 0) >= total:
-        note(f"the covariance was trained on other samples than these {total}")
+    is_other = saved.signature is not None and abs(saved.signature - samples_signature(sets)) > 1e-9
+    if is_other or (saved.held_out_count or 0) >= total:
+        note(
+            "the covariance was trained on other samples than these. If it is the same file, read "
+            "it with the flags that solve had"
+        )
         return Training()
-    if saved.held_out is not None and not saved.holdouts:
-        return saved._replace(holdouts=(saved.held_out / total,))
+    if saved.held_out_count is not None and not saved.holdouts:
+        return saved._replace(holdouts=(saved.held_out_count / total,))
     return saved
 
 

@@ -66,7 +66,9 @@ def verify(
     ] = None,
     fit: Annotated[
         bool | None,
-        typer.Option(help="Judge on the samples' fitted model. By default, if a saved result was."),
+        typer.Option(
+            help="Judge on the samples' fitted model. By default on if the result used --fit."
+        ),
     ] = None,
     model: Model = None,
     align_phase: AlignPhase = None,
@@ -88,13 +90,16 @@ def verify(
             shares = swept("holdout", list(saved.holdouts))
         sweep = open_sweep(channel.request(file), link.entries(), {"holdout": shares})
         q = load_matrix(covariance, "covariance", channel.names, channel.max_gib)
-        is_exact = channel.names.get("covariance") == "capacity_covariance"
-        if objective is None and (is_exact or saved.objective_kind == ObjectiveKind.SAMPLE_AVERAGE):
+        is_from_capacity = channel.names.get("covariance") == "capacity_covariance"
+        if objective is None and (
+            is_from_capacity or saved.objective_kind == ObjectiveKind.SAMPLE_AVERAGE
+        ):
             objective = "true"
         matrices = _for_each_part(sweep, q)
-        cases = [_case(part, saved, fit, model, align_phase) for part in sweep.parts]
+        is_overridden = (holdout, fit, model, align_phase) != (None, None, None, None)
+        cases = [_case(part, saved, is_overridden, fit, model, align_phase) for part in sweep.parts]
     findings, left = list[Verification](), countdown(max_seconds)
-    # SCS prints a word when it is interrupted.
+    # The SCS solver prints to standard output on Ctrl-C, which would corrupt --json.
     with stage("Verifying"), redirect_stdout(sys.stderr), interruptible() as pressed:
         for case, own in zip(cases, matrices, strict=True):
             if findings and (pressed.is_set() or left() < 0):
@@ -114,15 +119,19 @@ def verify(
 
 
 def _case(
-    part: Part, saved: Training, fit: bool | None, model: str | None, align_phase: bool | None
+    part: Part,
+    saved: Training,
+    is_overridden: bool,
+    fit: bool | None,
+    model: str | None,
+    align_phase: bool | None,
 ) -> _Case:
-    """Where the user has left an option open, the saved result's own serves."""
+    """Options that the user has not given default to the saved result's."""
     whole, holdout = part.problem, part.options["holdout"]
     saved = applicable(saved, whole)
     share = validation.number(
         "--holdout", (saved.holdouts or (0,))[0] if holdout is None else holdout
     )
-    is_as_saved = share in saved.holdouts and (fit, model, align_phase) == (None, None, None)
     fit = bool(saved.fitted_model) if fit is None else fit
     options = FitOptions(
         fit,
@@ -135,10 +144,13 @@ def _case(
             note("--holdout has no effect on a model; it is for measured samples")
         return _Case(problem, "")
     samples = describe_training(whole, share, options)
-    if is_as_saved:
-        samples += ", which the saved result was trained on. --holdout chooses another part"
-    elif holdout is None:
-        samples += ". If Q was trained on a part, give --holdout; that of solve is 0.5"
+    if saved.holdouts and not is_overridden:
+        # With no signature, as in a file of release 0.2.0, these may be other samples.
+        known = saved.signature is not None
+        samples += ", which the saved result was trained on" if known else ", as solve split them"
+        samples += ". --holdout chooses another part"
+    elif holdout is None and not saved.holdouts:
+        samples += ". If Q was trained on a part, give --holdout; solve's default is 0.5"
     return _Case(problem, samples)
 
 
@@ -159,7 +171,7 @@ def _for_each_part(sweep: Sweep, q: Array) -> list[Array]:
 def _print(
     sweep: Sweep, cases: list[_Case], findings: list[Verification], passed: bool, json: bool
 ) -> None:
-    """A sweep that no one batch can hold is shown point by point."""
+    """A sweep that has several parts is shown point by point."""
     points = [
         {name: own for name, own in part.problem.coordinates.items() if not np.ndim(own)}
         for part in sweep.parts

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rician_opt.channels import GaussianLaw, RicianChannel
+from rician_opt.channels.filtered import filtered
 from rician_opt.display.records import Brief
 from rician_opt.numerics.batches import Array, Batched, Mask
 from rician_opt.numerics.linalg import (
@@ -19,17 +20,21 @@ from rician_opt.numerics.linalg import (
     inner,
     log_det_1p,
     spans,
+    spectrum,
     trace,
 )
 from rician_opt.objectives.approximant import approximant
 from rician_opt.objectives.base import Evaluation
 from rician_opt.objectives.needs import joint_law
+from rician_opt.objectives.sample_average import SampleAverageRate
 from rician_opt.optimizers.conic import MAX_TX_REPEATED
 from rician_opt.optimizers.conic_program import solve_log_det
 from rician_opt.problems.problem import Problem
 from rician_opt.problems.uplink import UplinkProblem
 
 FEASIBILITY_TOLERANCE = 1e-6
+# In bits, and relative for rates below 1 bit; and the draws that measure it.
+LEAKAGE_TOLERANCE, LEAKAGE_SAMPLES = 1e-3, 64
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,6 +66,23 @@ def feasibility(problem: Problem, q: Array) -> Iterator[Check]:
         yield Check(name, float(violation.excess), FEASIBILITY_TOLERANCE, violation.detail)
 
 
+def leakage(problem: Problem, given: Array, repaired: Array) -> Check:
+    """At high SNR, power that passes as rounding in a forbidden direction can still earn bits."""
+    detail, allowed = (
+        "what power in forbidden directions adds to the rate, in bits",
+        problem.feasible,
+    )
+    powers, vectors = spectrum(hermitian_part(given))
+    q = compose(vectors + 0j, powers)
+    # A larger leak has failed its limit's own check, and a smaller one is the rounding of doubles.
+    if not 1e-14 < allowed.overuse(q)[allowed.bounds == 0].max() <= FEASIBILITY_TOLERANCE:
+        return Check("leakage", 0.0, LEAKAGE_TOLERANCE, detail)
+    rate = SampleAverageRate(problem.without_limits(), LEAKAGE_SAMPLES)
+    leaking, sealed = (float(rate.evaluate(each).value) for each in (q, repaired))
+    tolerance = LEAKAGE_TOLERANCE * min(leaking, sum(problem.term_weights))
+    return Check("leakage", max(leaking - sealed, 0.0), tolerance, detail)
+
+
 def canonical_equations(problem: Problem, at: Evaluation) -> Check:
     """The root that the solver found, put into the equations in their plainest form."""
     if (law := problem.whitened.kronecker) and problem.terms == Problem.terms:
@@ -80,11 +102,14 @@ def _matrix_residual(problem: Problem, at: Evaluation) -> float:
         return float(np.linalg.norm(change) / (np.linalg.norm(at.gradient) + 1e-300))
     # Each term is a sum rate, in which an interferer is one more user.
     antennas, gradient = spans([law.n_tx for law in users]), np.zeros_like(at.gradient)
+    power = float(problem.power)  # the interferers are put in the users' units
+    scaled = (filtered(law, None, np.eye(law.n_tx) / np.sqrt(power)).gaussian for law in others)
+    others = tuple(law for law in scaled if law)
     for weight, members in problem.terms:
         laws = [*(users[k] for k in members), *others]
         blocks = [at.covariance[antennas[k], antennas[k]] for k in members]
-        blocks += [np.eye(law.n_tx) for law in others]
-        powers = [max(float(trace(block)), 1e-30 * float(problem.power)) for block in blocks]
+        blocks += [power * np.eye(law.n_tx) for law in others]
+        powers = [max(float(trace(block)), 1e-30 * power) for block in blocks]
         everyone = UplinkProblem(laws, noise_variance=noise, power=powers)
         own = approximant(everyone).evaluate(q := block_diagonal(blocks))
         again = own.gradient + _plain_round(laws, own.gains[0], q, noise)

@@ -16,7 +16,7 @@ from rician_opt.numerics.indexing import Coordinates, along, flat_columns
 from rician_opt.numerics.streams import Seed
 from rician_opt.objectives.ergodic import Estimate, replicate_rates
 from rician_opt.optimizers.registry import solve
-from rician_opt.problems.problem import Problem, check_problem, filling_multiple
+from rician_opt.problems.problem import Problem, check_problem, covariance_at_limits
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,4 +109,4 @@ def _covariance(problem: Problem, name: str, precoder: ArrayLike) -> Array:
         )
     if not (f := validation.matrix(name, f.reshape(len(f), -1))).any():
         raise InputError(f"{name} is zero")
-    return filling_multiple(problem, f / np.abs(f).max(), f"F F^H of {name}")
+    return covariance_at_limits(problem, f / np.abs(f).max(), f"F F^H of {name}")

@@ -53,6 +53,8 @@ class Judge:
     ) -> None:
         """`q` is the given matrix made feasible, and `simulated` is its rate."""
         found.feasibility += checks.feasibility(problem, given)
+        if not problem.feasible.bounds.all():
+            found.feasibility.append(checks.leakage(problem, given, q))
         if problem.whitened.measured:
             self._on_samples(problem, q, found)
         elif problem.whitened.joint:

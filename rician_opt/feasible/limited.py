@@ -89,7 +89,9 @@ class Limited(FeasibleSet):
         return usage
 
     def overuse(self, covariance: Array) -> Array:
-        # The most that Q's own power could put on each limit, which also sets Q's rounding there.
+        """The excess as a share of each bound, or for a zero bound as a share of `reach`."""
+        # The most that Q's own power could put on each limit. Rounding in Q is a share of that, so
+        # a little of it is added to each bound, or a tiny bound would fail on rounding alone.
         reach = self.reach * (self.scale_of(covariance)[..., 0] / self.power)
         finite = np.minimum(self.bounds, 1e300)
         unit = np.where(finite > 0, finite + 1e-7 * reach, reach + 1e-300)
@@ -97,6 +99,7 @@ class Limited(FeasibleSet):
 
     def scale_of(self, covariance: Array) -> Array:
         """Limits can keep Q far below the total power, so this is the power that Q does use."""
+        # The norm serves for a faulty matrix, whose negative eigenvalues may cancel its trace.
         size = np.maximum(trace(covariance), np.sqrt(inner(covariance, covariance)))
         return np.where(size > 0, np.minimum(size, self.power), self.power)[..., None, None]
 

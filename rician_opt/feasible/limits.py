@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from rician_opt.errors import InputError, note
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched
-from rician_opt.numerics.hermitian import rounding_levels, semidefinite
+from rician_opt.numerics.hermitian import is_single_precision, semidefinite, single_rounding
 from rician_opt.numerics.immutable import Immutable
 from rician_opt.numerics.linalg import adjoint, spectrum
 
@@ -70,8 +70,8 @@ class LinearLimit(Limit):
     """tr(matrix Q) ≤ bound, for a Hermitian semidefinite `matrix` of shape (n_tx, n_tx).
 
     To protect a receiver whose channel is G, the matrix is G^H G, or its mean, and tr(matrix Q) is
-    the power that arrives there. A bound of zero forbids every direction that the matrix sees,
-    apart from those that are only the rounding of a matrix in single precision.
+    the power that arrives there. A bound of zero forbids every direction that the matrix sees.
+    In a matrix in single precision, directions that are only its rounding are ignored.
     """
 
     matrix: Array
@@ -89,8 +89,16 @@ class LinearLimit(Limit):
             raise InputError(f"the limit's bound must be one number, found shape {most.shape}")
         values, vectors = (a[..., ::-1] for a in spectrum(checked))
         seen = values > NULL * values[0]
-        if most == 0:  # however faint a direction is, this would forbid it altogether
-            seen &= values > rounding_levels(matrix, vectors)
+        # Under a small bound even a faint direction costs rate, so rounding must not count as one.
+        above_rounding = values > single_rounding(checked, vectors)
+        if is_single_precision(matrix):
+            seen &= above_rounding
+        elif most == 0 and seen.all() and not above_rounding.all():  # only Q = 0 would be left
+            seen = above_rounding
+            note(
+                f"{np.count_nonzero(~seen)} of the limit's directions are so faint that they are "
+                "taken for the rounding of single precision, and its bound of zero leaves them free"
+            )
         if most == 0 and (faint := np.count_nonzero(values[seen] < FAINT * values[0])):
             note(
                 f"a bound of zero forbids all {seen.sum()} directions that the limit's matrix "

@@ -15,7 +15,10 @@ from rician_opt.files.records import FIRST_RECORDS, ByteOrder, commonest, length
 from rician_opt.files.variables import Budget
 from rician_opt.numerics.batches import Array
 
-_TONES, _HEADER = (56, 114), 27
+_TONES = (56, 114)  # at 20 and at 40 MHz
+# A record's header, and within it the size of the entries; the counts of tones, receive antennas
+# and transmit antennas; and the size of the payload that follows the entries.
+_HEADER, _ENTRIES_SIZE, _COUNTS, _PAYLOAD_SIZE = 27, slice(10, 12), slice(18, 21), slice(25, 27)
 # The imaginary and then the real part of each entry are signed integers of this many bits.
 _BITS = 10
 
@@ -32,10 +35,11 @@ def is_atheros(head: bytes) -> bool:
 
 
 def read_atheros(data: bytes, budget: Budget) -> Array:
-    """The values are as stored."""
+    """The values as stored, with axes packet, subcarrier, rx, tx."""
     start, order = _layout(data) or (0, "little")
     records = list(length_prefixed(data, start, order))
-    tried = [_packet(record, order) for record in records if any(record[10:12])]
+    with_entries = (record for record in records if any(record[_ENTRIES_SIZE]))
+    tried = [_packet(record, order) for record in with_entries]
     unread = len(data) - start - sum(map(len, records))
     packets = sound(tried, unread, "the Atheros CSI Tool")
     packets = commonest(packets, lambda packet: f"{packet.tones} subcarriers", "bandwidth")
@@ -55,7 +59,7 @@ def read_atheros(data: bytes, budget: Budget) -> Array:
 
 
 def _integers(packed: bytes) -> Array:
-    """Each five bytes hold four of them, from the lowest bit up, in two's complement."""
+    """Each five bytes hold four 10-bit integers, from the lowest bit up, in two's complement."""
     fives = np.frombuffer(packed, np.uint8).reshape(-1, 5).astype(np.uint16)
     # Integer k starts at bit 2k of byte k, and ends in byte k + 1.
     pairs = fives[:, :4] | fives[:, 1:] << 8
@@ -64,7 +68,7 @@ def _integers(packed: bytes) -> Array:
 
 
 def _layout(data: bytes) -> tuple[int, ByteOrder] | None:
-    """Where the records start, and the logger's byte order, which some state in a first byte."""
+    """Where the records start, and their byte order. Some logs open with a marker of one byte."""
     layouts: list[tuple[int, ByteOrder]] = [(0, "little"), (0, "big"), (1, "little"), (1, "big")]
     for start, order in layouts:
         first = islice(length_prefixed(data, start, order), FIRST_RECORDS)
@@ -76,8 +80,8 @@ def _layout(data: bytes) -> tuple[int, ByteOrder] | None:
 def _packet(record: bytes, order: ByteOrder) -> _Packet | None:
     if len(record) < _HEADER:
         return None
-    size, payload = (int.from_bytes(record[at : at + 2], order) for at in (10, 25))
-    tones, n_rx, n_tx = record[18:21]
+    size, payload = (int.from_bytes(record[at], order) for at in (_ENTRIES_SIZE, _PAYLOAD_SIZE))
+    tones, n_rx, n_tx = record[_COUNTS]
     is_possible = tones in _TONES and {n_rx, n_tx} <= {1, 2, 3}
     needed = 2 * _BITS * tones * n_rx * n_tx // 8
     # The entries are padded to a multiple of four bytes at most.

@@ -16,7 +16,7 @@ def is_toml(path: object) -> bool:
 
 
 def with_code_marked(value: Any, file: Path, key: str = "") -> Any:
-    """A parsed document, in which each name of code knows its file, for the note on importing."""
+    """A parsed document with each "module:name" tagged by its file, for the note on importing."""
     if isinstance(value, Mapping):
         return {name: with_code_marked(item, file, name) for name, item in value.items()}
     if isinstance(value, list):
@@ -26,13 +26,13 @@ def with_code_marked(value: Any, file: Path, key: str = "") -> Any:
     return value
 
 
-def texts_in(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
-    """Each text in a parsed document, at any depth, with its key."""
+def strings_in(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
+    """Each string in a parsed document, at any depth, with its key."""
     if isinstance(value, Mapping):
         for name, item in value.items():
-            yield from texts_in(item, name)
+            yield from strings_in(item, name)
     elif isinstance(value, list):
         for item in value:
-            yield from texts_in(item, key)
+            yield from strings_in(item, key)
     elif isinstance(value, str):
         yield key, value

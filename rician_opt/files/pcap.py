@@ -18,7 +18,7 @@ def is_pcap(head: bytes) -> bool:
 
 
 def captured_frames(data: bytes) -> tuple[list[bytes], int]:
-    """Each frame from its link-layer header on, and the bytes at the end that are no record."""
+    """Each frame from its link-layer header on, and how many last bytes form no record."""
     return _pcapng(data) if data.startswith(_SECTION_BLOCK) else _pcap(data)
 
 

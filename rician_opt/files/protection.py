@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from rician_opt.errors import InputError
+from rician_opt.errors import InputError, is_users_file
 
 
 class FilesRead:
@@ -21,17 +21,26 @@ class FilesRead:
     def __init__(self) -> None:
         self.paths: set[str] = set()
 
-    def expect(self, path: Path | None) -> None:
-        """Count a file that is about to be read, so that a clash is found before any work."""
-        if path:
-            self.paths.add(str(path.absolute()))
-
-    def protect_from(self, *outputs: Path | None) -> None:
+    def refuse_as_outputs(self, *outputs: Path | None) -> None:
         """Refuse an output that is one of these files, under any name or through any link."""
         inputs = {_identity(path) for path in list(self.paths)} - {None}
         for output in outputs:
             if output and _identity(output) in inputs:
                 raise InputError(f"{output}: is an input, and would be lost; choose another name")
+            if output and self._may_be_read_unseen(output):
+                raise InputError(
+                    f"{output}: is an HDF5 file, which your own code may have read and which would "
+                    "be lost; choose another name"
+                )
+
+    def _may_be_read_unseen(self, output: Path) -> bool:
+        """h5py opens files in C, unseen by the hook. No output of ours is ever HDF5."""
+        ran_users_code = any(p.endswith(".py") and is_users_file(p) for p in list(self.paths))
+        if not (ran_users_code and output.is_file()):
+            return False
+        import h5py
+
+        return bool(h5py.is_hdf5(output))
 
 
 _recording: list[FilesRead] = []
@@ -48,6 +57,13 @@ def recording_reads() -> Iterator[FilesRead]:
         _recording.remove(files)
 
 
+def count_as_read(path: Path | str) -> None:
+    """Protect a file that is named as an input, whether or not it is then opened."""
+    with suppress(OSError):  # within the hook, an error would become the error of `open`
+        for files in list(_recording):
+            files.paths.add(str(Path(path).absolute()))
+
+
 @cache
 def _install_hook() -> None:
     """Python cannot remove a hook, so there is only one, which idles when nothing records."""
@@ -58,12 +74,8 @@ def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
     if event != "open" or not _recording:
         return
     path, _, flags = arguments
-    if isinstance(path, int) or flags & os.O_WRONLY:
-        return
-    with suppress(OSError):  # an error here would become the error of `open`
-        absolute = str(Path(os.fsdecode(path)).absolute())
-        for files in list(_recording):
-            files.paths.add(absolute)
+    if not isinstance(path, int) and not flags & (os.O_WRONLY | os.O_TRUNC):
+        count_as_read(os.fsdecode(path))
 
 
 def _identity(path: Path | str) -> tuple[int, int | str] | None:
@@ -72,5 +84,5 @@ def _identity(path: Path | str) -> tuple[int, int | str] | None:
         status = Path(path).stat()
     except (OSError, ValueError):
         return None
-    # Some network drives number no files, and there only symbolic links can be followed.
+    # Some network drives report inode 0 for all files. There only symbolic links are followed.
     return status.st_dev, status.st_ino or os.path.normcase(os.path.realpath(path))

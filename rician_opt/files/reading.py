@@ -11,10 +11,11 @@ from rician_opt.errors import InputError, advice_of, advising, printable
 from rician_opt.files import captures, documents, hdf5, matlab, numpy_files, pickles
 from rician_opt.files.columns import parse_columns
 from rician_opt.files.decoding import decode
-from rician_opt.files.named_code import is_toml, with_code_marked
+from rician_opt.files.named_code import is_toml, strings_in, with_code_marked
 from rician_opt.files.octave_text import read_octave_text
+from rician_opt.files.protection import count_as_read
 from rician_opt.files.text import parse_matrix
-from rician_opt.files.variables import DEFAULT_MAX_GIB, UNNAMED, Budget, Variables
+from rician_opt.files.variables import DEFAULT_MAX_GIB, UNNAMED, Budget, Tables, Variables
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -62,7 +63,16 @@ def read(
             raise
         except Exception as error:  # the format libraries raise anything at all on a damaged file
             raise InputError(_cause(error)) from error
+    if family in ("toml", "json"):
+        _protect_named_files(variables, Path(path).parent)
     return Contents({printable(name): value for name, value in variables.items()}, family)
+
+
+def _protect_named_files(variables: Variables, folder: Path) -> None:
+    """A file that a scenario names is an input, even where a flag overrides its key."""
+    for value in variables.values():
+        for _, text in strings_in(value.tables if isinstance(value, Tables) else value):
+            count_as_read(folder / text)
 
 
 def read_text(path: PathLike) -> str:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rician_opt.errors import InputError, InputWarning, advice_of
-from rician_opt.files.named_code import is_toml, texts_in
+from rician_opt.files.named_code import is_toml, strings_in
 from rician_opt.files.reading import read_toml
 from rician_opt.files.variables import Variables, leaf
 from rician_opt.inputs.assembly import CodeNeededError, Loaded
@@ -99,7 +99,7 @@ def inspect_file(request: Request) -> Inspection:
 def _code_in(scenario: Path, seen: set[Path]) -> Iterator[str]:
     """The code that a TOML file names, with that of any TOML files of its users or interferers."""
     seen.add(scenario.resolve())
-    for key, text in texts_in(read_toml(scenario)):
+    for key, text in strings_in(read_toml(scenario)):
         if isinstance(text, NamedInFile):
             yield text
         elif key == "file" and is_toml(other := scenario.parent / text):

@@ -74,6 +74,8 @@ def take_settings(
                 note(f"{name} is not read from such a file. Give it as a flag, or in TOML")
         elif key in KNOWN and (strict or _is_setting(key, unused[name])):
             settings[key] = setting(key, unused.pop(name))
+        elif key in MATRICES and key in given and type(unused[name]) is str:
+            del unused[name]  # the name of a file, which a flag overrides
         elif strict and np.ndim(unused[name]) < 2:
             raise unknown("key", name.rpartition(".")[2], (*MATRICES, *KNOWN, *LINK_KEYS))
     check_version(settings.pop("format_version", 1))

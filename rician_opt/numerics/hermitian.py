@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from rician_opt.errors import InputError, note
 from rician_opt.numerics import validation
-from rician_opt.numerics.batches import Array, anywhere
+from rician_opt.numerics.batches import Array, Mask, anywhere
 from rician_opt.numerics.linalg import adjoint, compose, diagonal, inner, plus_identity
 
 # Relative to the Frobenius norm: what single precision leaves, and what double precision does.
@@ -50,21 +50,26 @@ def semidefinite(name: str, value: ArrayLike, *, quiet_below: float = 0.0) -> Ar
     return a
 
 
-def rounding_levels(given: ArrayLike, vectors: Array) -> Array:
-    """For each eigenvector of a semidefinite argument, the eigenvalue that rounding could give it.
+def is_single_precision(given: ArrayLike) -> Mask:
+    """Whether a semidefinite argument shows the rounding of single precision, whatever its type.
 
-    It is zero for a matrix in double precision. A matrix counts as single precision if all its
-    entries fit that, or if it has a negative eigenvalue that double precision cannot explain.
+    It does if single precision holds all its entries exactly, or if it has a negative eigenvalue
+    that double precision cannot explain.
     """
-    a = hermitian("matrix", given)
     with np.errstate(over="ignore"):
-        fits_single = (np.asarray(given).astype(np.complex64) == given).all(axis=(-2, -1))
-    values = np.linalg.eigvalsh(a)
-    is_rough = fits_single | (values[..., 0] < -ROUNDOFF * values[..., -1])
-    # Entry (i, j) is at most √(a_ii a_jj), and has that times ε as its error. So the small entries
-    # of a diagonal matrix, say, are not taken for rounding.
-    spread = (np.abs(vectors) * np.sqrt(np.abs(diagonal(a)))[..., None]).sum(axis=-2)
-    return is_rough[..., None] * SINGLE_ROUNDOFF * spread**2
+        fits = (np.asarray(given).astype(np.complex64) == given).all(axis=(-2, -1))
+    values = np.linalg.eigvalsh(hermitian("matrix", given))
+    return fits | (values[..., 0] < -ROUNDOFF * values[..., -1])
+
+
+def single_rounding(a: Array, vectors: Array) -> Array:
+    """For each eigenvector v of A, the most that single precision can add to its eigenvalue.
+
+    Entry (i, j) has an error of up to ε √(a_ii a_jj), so v^H A v has up to ε (Σ |v_i| √a_ii)².
+    The small entries of a diagonal matrix are therefore not taken for rounding.
+    """
+    amplitudes = np.sqrt(np.abs(diagonal(a)))
+    return SINGLE_ROUNDOFF * (np.abs(vectors) * amplitudes[..., None]).sum(axis=-2) ** 2
 
 
 def _square(name: str, value: ArrayLike) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from rician_opt.channels.sampling import Sampler
 from rician_opt.numerics.batches import Array
 from rician_opt.runtime.parallel import thread_map
-from rician_opt.runtime.stopping import checked
+from rician_opt.runtime.stopping import checkpoint
 
 # Packets are dealt into at most this many groups, which give the variance to about 20 %.
 MAX_GROUPS = 64
@@ -27,10 +27,13 @@ def resampled_replicates(
     seeds: Sequence[np.random.SeedSequence],
     threads: int | None = None,
 ) -> Array:
-    """For each of `rates`, numbers whose mean is its simulated mean, with the whole error.
+    """Pseudo-replicates for `Estimate.of`, in a row for each of `rates`.
+
+    A row's mean is the simulated rate, and its standard error covers both the simulation and the
+    finite samples.
 
     Each of `rates` maps a chunk of the sampler's noise to a rate for each draw. There are `draws`
-    draws from each of the `seeds`. The numbers are linear in the rates, so the difference of two
+    draws from each of the `seeds`. The rows are linear in the rates, so the difference of two
     rows gives a paired difference, as it does for plain replicates.
     """
     # The draws are grouped in several ways: by their seed, and by their packet in each set.
@@ -42,10 +45,13 @@ def resampled_replicates(
         for noise in sampler.noise(draws, seeds[number], sobol=True):
             packets = sampler.packets(noise)
             groups = [np.full(len(packets[0]), number), *(p % MAX_GROUPS for p in packets)]
-            for row, rate in enumerate(checked([*rates, None])):
-                values = rate(noise) if rate else None
+            for row, rate in enumerate(rates):
+                checkpoint()
+                values = rate(noise)
                 for total, group in zip(totals, groups, strict=True):
                     total[row] += np.bincount(group, values, total.shape[1])
+            for total, group in zip(totals, groups, strict=True):
+                total[-1] += np.bincount(group, minlength=total.shape[1])
         return totals
 
     by_seed = thread_map(totals_for, range(len(seeds)), threads)

@@ -33,10 +33,14 @@ class Budget:
         return math.inf if self.max_seconds is None else self.max_seconds - self.elapsed()
 
     def limit(self) -> AbstractContextManager[None]:
-        """An iteration that is under way when the budget ends has a little longer to finish."""
+        """A block that is broken off when time is up.
+
+        An iteration that is under way when the budget ends has a little longer to finish.
+        """
         return time_limit(lambda: self.seconds_left() + GRACE_SECONDS)
 
     def is_spent(self, iterations: Batched) -> Mask:
+        """Which problems must stop after so many iterations. Once time is up, all of them."""
         return iterations >= (0 if self.seconds_left() < 0 else self.max_iterations)
 
     def ending(self, iterations: int) -> Notice | None:

@@ -61,7 +61,7 @@ class Pending:
         return Caution.of(flagged, measured, self.coordinates)
 
     def preview(self) -> str:
-        """From the expansion alone, and from that only where it takes hundredths of a second."""
+        """A quick warning with no simulation. Even the expansion is skipped if it would be slow."""
         problem, how = self.problem, "Read result.warning, which checks by simulation."
         unknown = f"Whether the optimum of Ī falls short of the true capacity is not known. {how}"
         if not (problem.fades and self._converged.size):
@@ -105,7 +105,7 @@ class Pending:
             index = chosen if problem.batch_shape else 0
             try:
                 own = gather(self.covariance, 2, problem.batch_shape, index)
-                strain[chosen] = expanded(problem.take(index), own, max_work)[3]
+                *_, strain[chosen] = expanded(problem.take(index), own, max_work)
             except UnsupportedProblemError:
                 strain[chosen] = np.nan
         return strain * sum(problem.term_weights)  # a loss is in the objective's units

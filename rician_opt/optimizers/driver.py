@@ -63,19 +63,23 @@ def each_in_time(
 
 
 def drive(optimizer: Optimizer, problem: Problem, budget: Budget) -> Outcome | None:
-    """Run the optimizer's code on the stopwatch, and check and score its iterates off it."""
+    """Solve one problem. The optimizer's code is timed, and the checking and scoring are not."""
     stopwatch = budget.stopwatch
     has_own_objective = type(optimizer).objective is not Optimizer.objective
     with stopwatch.running() if has_own_objective else nullcontext():
         objective = optimizer.objective(problem)
     with stopwatch.running():
         given = optimizer.iterate(problem, objective)
-    steps = [given] if given is None or hasattr(given, "__array__") else given
+    is_one_step = hasattr(given, "__array__") or not isinstance(given, Iterable)
+    steps = [given] if is_one_step else given
     return Log(objective, budget).follow(_scored(stopwatch.timed(steps), objective))
 
 
 def _scored(steps: Iterable[Any], objective: Objective) -> Iterator[Evaluation | Notice]:
-    """An optimizer that gives one covariance and ends is a rule, and so has not stalled."""
+    """Check and score each iterate.
+
+    An optimizer that gives one covariance and ends is a fixed rule, and so has not stalled.
+    """
     iterates = 0
     for step in steps:
         iterates += not isinstance(step, Notice)

@@ -243,10 +243,17 @@ class Result(Indexable, Tabular):
 
         In a batch, problems with fewer streams than the most have columns of zeros.
         """
-        powers, vectors = spectrum(self.covariance)
-        powers *= powers > IDLE_SHARE * powers[..., -1:]
-        columns = (vectors * np.sqrt(powers)[..., None, :])[..., ::-1]
-        return read_only(used_columns(columns).astype(complex))
+        # User by user, since their powers can be far apart and yet be heard alike.
+        columns, powers = (
+            np.zeros_like(self.covariance, complex),
+            np.empty(self.covariance.shape[:-1]),
+        )
+        for own in self._user_antennas:
+            values, vectors = spectrum(self.covariance[..., own, own])
+            powers[..., own] = values * (values > IDLE_SHARE * values[..., -1:])
+            columns[..., own, own] = vectors * np.sqrt(powers[..., None, own])
+        strongest_first = np.argsort(powers, kind="stable")[..., None, ::-1]
+        return read_only(used_columns(np.take_along_axis(columns, strongest_first, -1)))
 
     @property
     def stream_powers(self) -> Array:
@@ -265,8 +272,11 @@ class Result(Indexable, Tabular):
     @property
     def user_covariances(self) -> list[Array]:
         """Each user's block of Q. A single link has one user."""
-        sizes = self.users.sizes if self.users else self.covariance.shape[-1:]
-        return [self.covariance[..., own, own] for own in spans(sizes)]
+        return [self.covariance[..., own, own] for own in self._user_antennas]
+
+    @property
+    def _user_antennas(self) -> list[slice]:
+        return spans(self.users.sizes if self.users else self.covariance.shape[-1:])
 
     @property
     def user_rates(self) -> Array:

@@ -13,7 +13,7 @@ from rician_opt.channels.joint import Interfered, side_by_side
 from rician_opt.errors import InputError
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, Index, anywhere, gather
-from rician_opt.numerics.hermitian import rounding_levels, semidefinite
+from rician_opt.numerics.hermitian import is_single_precision, semidefinite, single_rounding
 from rician_opt.numerics.immutable import Immutable
 from rician_opt.numerics.linalg import compose, factor, trace, used_columns
 
@@ -140,7 +140,10 @@ def checked_noise_covariance(value: ArrayLike, n_rx: int) -> Array:
     # No note for a negative eigenvalue that passes as rounding, since it is refused just below.
     covariance = semidefinite("noise_covariance", given, quiet_below=1)
     values, vectors = np.linalg.eigh(covariance)
-    least = np.maximum(LEAST_RATIO * values[..., -1:], rounding_levels(given, vectors))
+    rounding = (
+        single_rounding(covariance, vectors) * np.asarray(is_single_precision(given))[..., None]
+    )
+    least = np.maximum(LEAST_RATIO * values[..., -1:], rounding)
     if anywhere(singular := (values <= least).any(axis=-1)):
         at = validation.first(singular)
         raise InputError(

@@ -16,7 +16,7 @@ from rician_opt.errors import InputError, note
 from rician_opt.feasible.base import FeasibleSet
 from rician_opt.feasible.limited import Limited
 from rician_opt.feasible.limits import Limit, checked_limits
-from rician_opt.feasible.total import TotalPower
+from rician_opt.feasible.total import TOTAL, TotalPower
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, Index, Mask, anywhere, frozen, gather
 from rician_opt.numerics.hermitian import hermitian, semidefinite
@@ -35,6 +35,8 @@ PLAUSIBLE_SNR_DB = (-45, 65)
 GAIN_RANGE_DB = (-300, 140)
 # A user's covariance may exceed a bound by this share with no note, as one with few digits does.
 NOTED_OVERUSE = 1e-3
+# Likewise the share of its power that it may put on a bound of zero, at high SNR and at low.
+NOTED_LEAK_RANGE = (1e-11, 1e-6)
 # The share of a precoder's power that rounding may put in a forbidden direction.
 FORBIDDEN_SHARE = 1e-12
 
@@ -213,7 +215,7 @@ class Problem(Immutable, Indexable):
 
     @cached_property
     def _widest_set(self) -> FeasibleSet:
-        """The set at a batch's largest power. The other sets only add a lower trace to it."""
+        """The set at a batch's largest power. The others differ only by a smaller total power."""
         if not np.ndim(self.power):
             return self.feasible
         return feasible_set(self.n_tx, np.max(self.power), self.limits)
@@ -334,8 +336,10 @@ class Problem(Immutable, Indexable):
             found = f"{name} has {np.max(excess):.4g} times the problem's power as its trace"
             if anywhere(excess * self.total_gain > 10 ** ((GAIN_RANGE_DB[1] + 1) / 10)):
                 raise InputError(f"{found}, which is beyond the range of SNR; scale it down")
-            note(f"{found}, so it is not feasible. The paper's Q̃ must be divided by n_tx")
-        elif not under_total_power(self):
+            is_papers = np.isclose(np.max(excess), self.n_tx, rtol=0.01)
+            hint = ". The paper's Q̃ must be divided by n_tx" if is_papers else ""
+            note(f"{found}, so it is not feasible{hint}")
+        if not under_total_power(self):
             self._note_worst_limit(q, name)
         return q
 
@@ -344,9 +348,17 @@ class Problem(Immutable, Indexable):
         self.batch_shape_with(name, q)
         return q
 
+    def _overuse(self, q: Array) -> Array:
+        """Q's excess over each limit, along a last axis, in units of what passes with no note."""
+        allowed = self._widest_set
+        # At high SNR even a little power in a forbidden direction can open a stream.
+        leak = np.clip(NOTED_OVERUSE / max(np.max(self.total_gain), 1), *NOTED_LEAK_RANGE)
+        return allowed.overuse(q) / np.where(allowed.bounds > 0, NOTED_OVERUSE, leak)
+
     def _note_worst_limit(self, q: Array, name: str) -> None:
         allowed = self._widest_set
-        if (overuse := allowed.overuse(q)).max() > NOTED_OVERUSE:
+        overuse = self._overuse(q) * [limit != TOTAL for limit in allowed.names]  # noted already
+        if overuse.max() > 1:
             *at, j = validation.first(overuse == overuse.max())
             note(
                 f"{validation.label(name, tuple(at))} is not feasible: it puts "
@@ -399,13 +411,13 @@ def scarcest_samples(problem: Problem) -> SampledChannel | None:
 
 
 def exceeds_limits(problem: Problem, q: Array) -> Mask:
-    """Where `checked_covariance` notes that Q is not feasible."""
+    """Where Q exceeds the power or a limit by so much that `checked_covariance` gives a note."""
     too_strong = trace(q) > (1 + NOTED_OVERUSE) * problem.power
-    return too_strong | (problem._widest_set.overuse(q).max(axis=-1) > NOTED_OVERUSE)
+    return too_strong | (problem._overuse(q).max(axis=-1) > 1)
 
 
-def filling_multiple(problem: Problem, precoder: Array, name: str) -> Array:
-    """The multiple of F F^H that just meets the power or a limit, for each power of a batch.
+def covariance_at_limits(problem: Problem, precoder: Array, name: str) -> Array:
+    """F F^H, scaled until it just meets the power or a limit, for each power of a batch.
 
     It is zero if F enters a direction that a bound of zero forbids.
     """

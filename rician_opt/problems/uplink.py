@@ -22,6 +22,9 @@ from rician_opt.problems.problem import Problem, Term, feasible_set
 
 # A weight of zero counts as this share of the largest, so that its user still does what it can.
 LEAST_WEIGHT = 1e-12
+# The least share of the largest power that a user may have, unless the receiver hears it with less
+# than the second share of the loudest user.
+LEAST_POWER, INAUDIBLE = 1e-12, 1e-6
 
 
 class UplinkProblem(Problem):
@@ -57,6 +60,7 @@ class UplinkProblem(Problem):
         self._set(channel=side_by_side(laws), _powers=powers, power=powers.sum())
         self._set(user_limits=own, limits=tuple(limit for each in own for limit in each))
         self._set(weights=_checked_weights(weights, len(laws)))
+        _check_power_range(powers, laws)
         self._set_noise(powers.mean(), snr_db, noise_variance, noise_covariance, interferers)
         self.feasible  # noqa: B018 (so that bad limits are refused at once)
 
@@ -143,6 +147,19 @@ def _checked_laws(channels: Sequence[Channel] | Channel) -> list[Channel]:
             )
     validation.broadcast({f"user {k}": law.batch_shape for k, law in enumerate(channels)})
     return list(channels)
+
+
+def _check_power_range(powers: Array, laws: Sequence[Channel]) -> None:
+    """All the users share one matrix Q, whose rounding would hide a far weaker user's block."""
+    received = powers * [np.max(law.entry_power) * law.n_tx for law in laws]
+    is_lost = (powers < LEAST_POWER * powers.max()) & (received > INAUDIBLE * received.max())
+    if is_lost.any():
+        k = int(np.argmax(is_lost))
+        raise InputError(
+            f"user {k} has {powers[k] / powers.max():.1g} of the largest power and yet is heard "
+            "clearly, which double precision cannot resolve. Give all the powers in one unit, or "
+            "multiply this power by some factor and divide its channel by the root of that factor"
+        )
 
 
 def _per_user(name: str, values: Array, count: int) -> Array:

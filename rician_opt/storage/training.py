@@ -1,9 +1,11 @@
 """Which part of its samples a saved result was trained on, so that `verify` can judge it there."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from rician_opt.channels import SampledChannel
 from rician_opt.channels.fitting import MODELS
 from rician_opt.errors import InputError
 from rician_opt.files.reading import PathLike, about, read
@@ -16,17 +18,31 @@ class Training(NamedTuple):
 
     objective_kind: str | None = None
     holdouts: tuple[float, ...] = ()  # the share that was kept for scoring; a sweep has several
-    held_out: int | None = None  # the same as a count, which is all that releases to 0.2.0 wrote
-    total_samples: int | None = None
+    held_out_count: int | None = None  # releases up to 0.2.0 wrote only this
+    signature: float | None = None  # of all the samples, before any were held out
     fitted_model: str | None = None
     align_phase: bool | None = None
 
 
+def samples_signature(sets: Iterable[SampledChannel]) -> float:
+    """A number that tells these samples from others, and adds up over sets.
+
+    It is a mean of |h|² with irregular weights, over the plain mean. Unlike a hash, it survives
+    another scale and another machine's rounding.
+    """
+    signature = 0.0
+    for own in sets:
+        power = np.abs(own.samples.ravel()) ** 2
+        weights = np.sin(np.arange(power.size, dtype=float))
+        signature += float(weights @ power / power.sum())
+    return signature
+
+
 def training_variables(
-    holdout: float, total_samples: int, fit: bool, model: str | None, align_phase: bool | None
+    holdout: float, signature: float, fit: bool, model: str | None, align_phase: bool | None
 ) -> dict[str, Any]:
-    """To be saved with a result from samples. With several sets, the total is of the shortest."""
-    variables: dict[str, Any] = {"holdout": holdout, "total_samples": total_samples}
+    """To be saved with a result from samples."""
+    variables: dict[str, Any] = {"holdout": holdout, "samples_signature": signature}
     if fit:
         variables["fitted_model"] = model or MODELS[0]
         variables |= {} if align_phase is None else {"align_phase": int(align_phase)}
@@ -53,7 +69,8 @@ def _training(variables: dict[str, Any]) -> Training:
 
     kind, model = single("objective_kind", str), single("fitted_model", str)
     if "held_out" in variables and kind != ObjectiveKind.SAMPLE_AVERAGE:
-        model = model or MODELS[0]  # only a fit gives samples an Ī
+        # Release 0.2.0 did not write the model, but only a fit gives samples an Ī.
+        model = model or MODELS[0]
     holdouts, held_out = tuple(distinct("holdout", float)), single("held_out", int)
-    total, align_phase = single("total_samples", int), single("align_phase", bool)
-    return Training(kind, holdouts, held_out, total, model, align_phase)
+    signature, align_phase = single("samples_signature", float), single("align_phase", bool)
+    return Training(kind, holdouts, held_out, signature, model, align_phase)

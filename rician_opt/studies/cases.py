@@ -21,7 +21,7 @@ from rician_opt.inputs.link import Link
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
 from rician_opt.problems.problem import Problem
-from rician_opt.storage.training import training_variables
+from rician_opt.storage.training import samples_signature, training_variables
 from rician_opt.studies import shipping
 from rician_opt.studies.fingerprint import LIBRARY, digest, file_digest
 
@@ -93,16 +93,18 @@ def build_channel(settings: Mapping[str, Any], folder: Path, seed: int) -> Built
     record = {}
     if measured := channel.measured:
         fit = settings.get("fit", False), settings.get("model"), settings.get("align_phase")
-        record = training_variables(settings.get("holdout", 0.5), measured.n_samples, *fit)
+        record = training_variables(
+            settings.get("holdout", 0.5), samples_signature([measured]), *fit
+        )
     return Built(training, packed, digest(plain, content), stated.get("power"), record)
 
 
 def training_record(link: Link) -> dict[str, Any]:
-    """For a link of `Built` laws: that of its shortest set of samples, if all are divided alike."""
+    """That of all the samples in a link of `Built` laws, or none unless they are divided alike."""
     records = [law.training_record for law in link.laws if law.training_record]
-    shortest: dict[str, Any] = min(records, key=itemgetter("total_samples"), default={})
-    alike = all(own | {"total_samples": shortest["total_samples"]} == shortest for own in records)
-    return shortest if alike else {}
+    signature = {"samples_signature": sum(own["samples_signature"] for own in records)}
+    merged = [own | signature for own in records]
+    return merged[0] if merged and all(own == merged[0] for own in merged) else {}
 
 
 def identify(link: Link) -> Any:
