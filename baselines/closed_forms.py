@@ -55,6 +55,8 @@ class Jensen(_Rule):
 def _for_each_user(problem: Problem, rule: Callable[[np.ndarray, float], np.ndarray]) -> np.ndarray:
     """`rule` takes a user's E[H^H H] / noise_variance, with the noise whitened, and its power."""
     gram = problem.whitened.gram() / problem.noise_variance
+    if problem.feasible.total:  # it fits as it is, and scaling would only add to the rule's time
+        return rule(gram, float(problem.power))
     pairs = zip(problem.feasible.blocks, problem.user_powers, strict=True)
     own = [rule(gram[block.antennas, block.antennas], power) for block, power in pairs]
     return problem.scale_to_fit(block_diagonal(own))
