@@ -28,9 +28,8 @@ def test_printing_never_simulates_and_says_how_to_learn_more(monkeypatch):
     simulated = calls_of(monkeypatch, caution, "_measured")
     batch = ro.solve(ro.Problem(ROUGH, np.linspace(20, 30, 300)))
     limited = ro.solve(ro.Problem(ROUGH, 20, limits=[ro.AntennaLimit(0.2)]))
-    for result in (batch[0], batch[:3], limited):
-        assert "Ī is rough" in str(result) and "result.warning" in result._repr_html_()
-    assert "is not known" in str(batch) and "result.warning" in str(batch)
+    for result in (batch, batch[0], batch[:3], limited):
+        assert "result.warning" in str(result) and "result.warning" in result._repr_html_()
     assert "warning" not in str(ro.solve(ro.Problem(SOUND, 0)))
     assert "warning" not in str(ro.solve(ro.Problem(ro.KnownChannel(np.eye(2)), np.zeros(300))))
     assert not simulated

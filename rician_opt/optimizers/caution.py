@@ -61,20 +61,16 @@ class Pending:
         return Caution.of(flagged, measured, self.coordinates)
 
     def preview(self) -> str:
-        """A quick warning with no simulation. Even the expansion is skipped if it would be slow."""
-        problem, how = self.problem, "Read result.warning, which checks by simulation."
-        unknown = f"Whether the optimum of Ī falls short of the true capacity is not known. {how}"
+        """Empty if the strain clears every problem, which takes no simulation."""
+        problem = self.problem
         if not (problem.fades and self._converged.size):
             return ""
         most = PREVIEWED_TOGETHER if is_plain(problem.without_limits()) else PREVIEWED_IN_TURN
-        work = problem.size * (problem.n_rx + problem.n_tx) ** 3
-        if problem.size > most or work > PREVIEW_CUBES:
-            return unknown
-        strain = self._strain(PREVIEW_WORK)
-        if rough := np.count_nonzero(strain > UNMEASURED_STRAIN):
-            where = f"in {rough} of {problem.size} problems" if problem.batch_shape else "here"
-            return f"Ī is rough {where}, so its optimum may fall short of the true capacity. {how}"
-        return "" if np.all(strain <= MEASURED_STRAIN) else unknown
+        cubes = problem.size * (problem.n_rx + problem.n_tx) ** 3
+        is_quick = problem.size <= most and cubes <= PREVIEW_CUBES
+        if is_quick and np.all(self._strain(PREVIEW_WORK) <= MEASURED_STRAIN):
+            return ""
+        return "To check by simulation that Q reaches the true capacity, read result.warning."
 
     def take(self, index: Index, coordinates: Coordinates) -> "Pending":
         shape = self.problem.batch_shape
