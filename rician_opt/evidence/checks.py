@@ -68,10 +68,8 @@ def feasibility(problem: Problem, q: Array) -> Iterator[Check]:
 
 def leakage(problem: Problem, given: Array, repaired: Array) -> Check:
     """At high SNR, power that passes as rounding in a forbidden direction can still earn bits."""
-    detail, allowed = (
-        "what power in forbidden directions adds to the rate, in bits",
-        problem.feasible,
-    )
+    detail = "what power in forbidden directions adds to the rate, in bits"
+    allowed = problem.feasible
     powers, vectors = spectrum(hermitian_part(given))
     q = compose(vectors + 0j, powers)
     # A larger leak has failed its limit's own check, and a smaller one is the rounding of doubles.
@@ -102,7 +100,8 @@ def _matrix_residual(problem: Problem, at: Evaluation) -> float:
         return float(np.linalg.norm(change) / (np.linalg.norm(at.gradient) + 1e-300))
     # Each term is a sum rate, in which an interferer is one more user.
     antennas, gradient = spans([law.n_tx for law in users]), np.zeros_like(at.gradient)
-    power = float(problem.power)  # the interferers are put in the users' units
+    # The interferers are put in the units of the power that Q uses.
+    power = float(trace(at.covariance) or problem.power)
     scaled = (filtered(law, None, np.eye(law.n_tx) / np.sqrt(power)).gaussian for law in others)
     others = tuple(law for law in scaled if law)
     for weight, members in problem.terms:
