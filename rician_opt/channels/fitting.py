@@ -10,7 +10,13 @@ from rician_opt.channels.base import Channel
 from rician_opt.channels.full import GaussianChannel
 from rician_opt.channels.gaussian import check_entries
 from rician_opt.channels.rician import RicianChannel
-from rician_opt.channels.sampled import SampledChannel, as_labelled, from_array, from_screened
+from rician_opt.channels.sampled import (
+    SampledChannel,
+    as_labelled,
+    count_packets,
+    from_array,
+    from_screened,
+)
 from rician_opt.errors import InputError, note, unknown
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array
@@ -72,9 +78,7 @@ def fit_model(channel: SampledChannel, align_phase: bool | None, model: str) -> 
             f"{np.sum(silent)} of the channels are all zero, and have no model. "
             "Pick the others with select (--select)"
         )
-    samples, aligned = aligned_as_asked(
-        channel.samples, align_phase, channel.n_samples // channel.packet_size
-    )
+    samples, aligned = aligned_as_asked(channel.samples, align_phase, count_packets(channel))
     kronecker = match_moments(samples).indexed(channel.indices)
     error, chance = _kronecker_error(kronecker, samples, channel.packet_size)
     if model == "full":

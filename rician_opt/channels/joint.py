@@ -9,7 +9,7 @@ import numpy as np
 
 from rician_opt.channels.base import Channel, Joint
 from rician_opt.channels.composite import Composite
-from rician_opt.channels.sampled import SampledChannel
+from rician_opt.channels.sampled import SampledChannel, count_packets
 from rician_opt.channels.sampling import Sampler, chunk_size
 from rician_opt.numerics.batches import Array, Batched, Index, gather
 from rician_opt.numerics.linalg import adjoint, plus_identity, spans
@@ -216,7 +216,7 @@ class _Resampler(Sampler):
         return self.law.samples[noise].transpose(1, 2, 0)
 
     def packet_counts(self) -> list[int]:
-        return [self.law.n_samples // self.law.packet_size]
+        return [count_packets(self.law)]
 
     def packets(self, noise: Array) -> list[Array]:
         return [noise // self.law.packet_size]

@@ -114,6 +114,11 @@ class SampledChannel(Channel):
         return f"SampledChannel(n_samples={self.n_samples}, {self._sizes()})"
 
 
+def count_packets(channel: SampledChannel) -> int:
+    """The number of packets, which is how many of the samples are taken as independent."""
+    return channel.n_samples // channel.packet_size
+
+
 def from_array(
     h: ArrayLike, axes: str | None, screen: Screen, pool: bool, delays: ArrayLike | None = None
 ) -> SampledChannel:

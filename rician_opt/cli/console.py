@@ -8,7 +8,7 @@ import json
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import typer
@@ -50,8 +50,10 @@ def command(function: Callable[..., bool]) -> Callable[..., None]:
         for name, group in groups.items():
             values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
         start_clock()
-        with _reporting(), recording_reads() as inputs:
-            succeeded = function(**values, **({"inputs": inputs} if takes_inputs else {}))
+        with _reporting(), ExitStack() as stack:
+            if takes_inputs:
+                values["inputs"] = stack.enter_context(recording_reads())
+            succeeded = function(**values)
         raise typer.Exit(0 if succeeded else 1)
 
     run.__signature__ = inspect.Signature(spread)  # type: ignore[attr-defined]

@@ -19,8 +19,8 @@ from rician_opt.numerics.linalg import (
     hermitian_part,
     inner,
     log_det_1p,
+    nearest_semidefinite,
     spans,
-    spectrum,
     trace,
 )
 from rician_opt.objectives.approximant import approximant
@@ -33,8 +33,10 @@ from rician_opt.problems.problem import Problem
 from rician_opt.problems.uplink import UplinkProblem
 
 FEASIBILITY_TOLERANCE = 1e-6
-# In bits, and relative for rates below 1 bit; and the draws that measure it.
-LEAKAGE_TOLERANCE, LEAKAGE_SAMPLES = 1e-3, 64
+# The rate that power in forbidden directions may add: in bits, or as a share of a rate below 1 bit.
+LEAKAGE_TOLERANCE = 1e-3
+# The channel draws on which that added rate is measured.
+LEAKAGE_SAMPLES = 64
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,16 +71,15 @@ def feasibility(problem: Problem, q: Array) -> Iterator[Check]:
 def leakage(problem: Problem, given: Array, repaired: Array) -> Check:
     """At high SNR, power that passes as rounding in a forbidden direction can still earn bits."""
     detail = "what power in forbidden directions adds to the rate, in bits"
-    allowed = problem.feasible
-    powers, vectors = spectrum(hermitian_part(given))
-    q = compose(vectors + 0j, powers)
+    feasible, q = problem.feasible, nearest_semidefinite(given)
+    leaked_share = feasible.overuse(q)[feasible.bounds == 0].max()
     # A larger leak has failed its limit's own check, and a smaller one is the rounding of doubles.
-    if not 1e-14 < allowed.overuse(q)[allowed.bounds == 0].max() <= FEASIBILITY_TOLERANCE:
+    if not 1e-14 < leaked_share <= FEASIBILITY_TOLERANCE:
         return Check("leakage", 0.0, LEAKAGE_TOLERANCE, detail)
     rate = SampleAverageRate(problem.without_limits(), LEAKAGE_SAMPLES)
-    leaking, sealed = (float(rate.evaluate(each).value) for each in (q, repaired))
-    tolerance = LEAKAGE_TOLERANCE * min(leaking, sum(problem.term_weights))
-    return Check("leakage", max(leaking - sealed, 0.0), tolerance, detail)
+    with_leak, without_leak = (float(rate.evaluate(each).value) for each in (q, repaired))
+    tolerance = LEAKAGE_TOLERANCE * min(with_leak, sum(problem.term_weights))
+    return Check("leakage", max(with_leak - without_leak, 0.0), tolerance, detail)
 
 
 def canonical_equations(problem: Problem, at: Evaluation) -> Check:

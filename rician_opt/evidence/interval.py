@@ -57,8 +57,8 @@ def capacity(
     The budget, `max_seconds` and `max_samples`, is for each problem of a batch. If it is too
     short for a first round, the interval is a loose one. `progress(share_done, width)` is called
     after each round. A batch shares its draws, and its problems run on `threads` threads.
-    For a `SampledChannel` the bounds are certain, but about those samples alone. Beside a model,
-    too, samples are taken as their own law.
+    For a `SampledChannel` the bounds are certain, but about those samples alone. If another user
+    or interferer is a model, the interval is likewise for those very samples, not for new ones.
     """
     check_problem(problem)
     tolerance = validation.number("tolerance", tolerance, positive=True)

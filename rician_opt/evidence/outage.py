@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rician_opt.channels.sampled import count_packets
 from rician_opt.display.records import Brief
 from rician_opt.errors import InputError, note
 from rician_opt.evidence.draws import RateDraws
@@ -71,9 +72,10 @@ def outage_rate(
     """The rate that log2 det(I + H Q H^H / noise_variance) falls below with this probability.
 
     The interval runs between two order statistics. By default about 1,000 draws fall in the tail.
-    A `SampledChannel` gives its own samples, with its packets taken as independent. Beside a model
-    it is drawn from, and the interval is no narrower than its packets allow. The value is NaN if
-    not even one sample is expected in the tail. Leading axes of the first three broadcast.
+    A `SampledChannel` gives its own samples, with its packets taken as independent. If another user
+    or interferer is a model, the samples are drawn with replacement, and the interval is no
+    narrower than their number of packets allows. The value is NaN if not even one sample is
+    expected in the tail. Leading axes of `problem`, `covariance` and `probability` broadcast.
     """
     levels = checked_probability("probability", probability)
     return _outage(_rates, problem, covariance, {"probability": levels}, seed, samples, threads)
@@ -175,7 +177,7 @@ class _Counts(NamedTuple):
 def _counts(draws: RateDraws, wanted: int) -> _Counts:
     if not (scarcest := draws.scarcest):
         return _Counts(wanted, wanted, wanted)
-    packets = scarcest.n_samples // scarcest.packet_size
+    packets = count_packets(scarcest)
     if draws.measured:
         return _Counts(scarcest.n_samples, scarcest.n_samples, packets)
     # The variance from having few packets and the variance from drawing among them add up.
@@ -194,7 +196,7 @@ def _rates(draws: RateDraws, p: Array, samples: int | None, seed: np.random.Seed
     if draws.scarcest:
         in_reach &= tails * draws.scarcest.n_samples + 1e-9 >= 1
     rarest = tails.min(initial=0.5, where=in_reach)
-    total, real, units = _counts(draws, samples or _wanted(draws, rarest, MAX_ENTRIES))
+    total, n_samples, units = _counts(draws, samples or _wanted(draws, rarest, MAX_ENTRIES))
     # The number of rates under the quantile is binomial, whatever their law. Ranks count from 1.
     ends = np.array([binom.ppf(TAIL, units, p), binom.ppf(1 - TAIL, units, p) + 1], int)
     size = total / units  # the rates that stand for one independent sample
@@ -213,8 +215,8 @@ def _rates(draws: RateDraws, p: Array, samples: int | None, seed: np.random.Seed
     draws.summaries(keep, total, seed)
     value, low, high = np.where(ranks <= from_top, least.at(ranks, 0), -most.at(from_top, -np.inf))
     expected = units * tails + 1e-9
-    value = np.where(real * tails + 1e-9 >= 1, value, np.nan)
-    return np.column_stack([value, low, high, np.full(len(p), real), expected >= LEAST_EVENTS])
+    value = np.where(n_samples * tails + 1e-9 >= 1, value, np.nan)
+    return np.column_stack([value, low, high, np.full(len(p), n_samples), expected >= LEAST_EVENTS])
 
 
 class _Smallest:
@@ -257,9 +259,9 @@ def _probabilities(
         if tail * pilot >= LEAST_EVENTS or total <= before:
             total = max(total, before)
             break
-    share, (_, real, units) = share_below(total, seed), _counts(draws, total)
+    share, (_, n_samples, units) = share_below(total, seed), _counts(draws, total)
     below, above = share * units, (1 - share) * units
     low = np.where(below > 0, betaincinv(below + (below == 0), above + 1, TAIL), 0)
     high = np.where(above > 0, betaincinv(below + 1, above + (above == 0), 1 - TAIL), 1)
     enough = certain | (np.minimum(below, above) + 1e-9 >= LEAST_EVENTS)
-    return np.column_stack([share, low, high * ~certain, np.full(len(rates), real), enough])
+    return np.column_stack([share, low, high * ~certain, np.full(len(rates), n_samples), enough])

@@ -16,7 +16,7 @@ from rician_opt.evidence.judge import Findings, Judge
 from rician_opt.numerics import validation
 from rician_opt.numerics.batches import Array, Batched, Mask, frozen, gather
 from rician_opt.numerics.indexing import completed, flat_columns
-from rician_opt.numerics.linalg import compose, hermitian_part, spectrum
+from rician_opt.numerics.linalg import nearest_semidefinite
 from rician_opt.numerics.streams import Seed, shared, substream
 from rician_opt.objectives.base import ObjectiveKind
 from rician_opt.objectives.ergodic import Estimate, ergodic_rate
@@ -147,8 +147,7 @@ def verify(
 
 
 def _usable(problem: Problem, q: Array) -> Array:
-    powers, vectors = spectrum(hermitian_part(q))
-    return problem.feasible.repaired(compose(vectors + 0j, powers))
+    return problem.feasible.repaired(nearest_semidefinite(q))
 
 
 def _verification(

@@ -67,13 +67,13 @@ class FeasibleSet(ABC):
 
     @abstractmethod
     def overuse(self, covariance: Array) -> Array:
-        """Likewise the excess over each bound, as a share of it; negative where some is left.
+        """(tr(C_j Q) - bound_j) / bound_j, along a last axis. It is negative for a slack limit.
 
         For a bound of zero it is the share of Q's power that goes where it is forbidden.
         """
 
     def scale_of(self, covariance: Array) -> Array:
-        """The power that an error in this matrix is a share of. It broadcasts with the matrix."""
+        """The power against which an error in `covariance` is judged, shaped to broadcast."""
         return np.asarray(self.power)[..., None, None]
 
     @abstractmethod

@@ -68,7 +68,10 @@ class PerUser(FeasibleSet):
         return found
 
     def scale_of(self, covariance: Array) -> Array:
-        """For each entry, by its own users' powers, or a weak user's fault could pass."""
+        """For each entry, the geometric mean of the powers of its row's and its column's users.
+
+        Against the total power, an error in a weak user's block would look like rounding.
+        """
         powers = [own.scale_of(q).item() for own, (q,) in self._parts(covariance)]
         amplitudes = np.repeat(np.sqrt(powers), [own.n_tx for own in self.sets])
         return np.outer(amplitudes, amplitudes)

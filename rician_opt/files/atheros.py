@@ -16,9 +16,10 @@ from rician_opt.files.variables import Budget
 from rician_opt.numerics.batches import Array
 
 _TONES = (56, 114)  # at 20 and at 40 MHz
-# A record's header, and within it the size of the entries; the counts of tones, receive antennas
-# and transmit antennas; and the size of the payload that follows the entries.
-_HEADER, _ENTRIES_SIZE, _COUNTS, _PAYLOAD_SIZE = 27, slice(10, 12), slice(18, 21), slice(25, 27)
+_HEADER = 27  # bytes at the start of each record, which hold these fields:
+_ENTRIES_SIZE = slice(10, 12)  # in bytes
+_COUNTS = slice(18, 21)  # of tones, receive antennas and transmit antennas
+_PAYLOAD_SIZE = slice(25, 27)  # in bytes; the payload follows the entries
 # The imaginary and then the real part of each entry are signed integers of this many bits.
 _BITS = 10
 
@@ -62,8 +63,9 @@ def _integers(packed: bytes) -> Array:
     """Each five bytes hold four 10-bit integers, from the lowest bit up, in two's complement."""
     fives = np.frombuffer(packed, np.uint8).reshape(-1, 5).astype(np.uint16)
     # Integer k starts at bit 2k of byte k, and ends in byte k + 1.
-    pairs = fives[:, :4] | fives[:, 1:] << 8
-    unsigned = (pairs >> np.arange(0, 8, 2, dtype=np.uint16) & 2**_BITS - 1).astype(np.int16)
+    pairs = fives[:, :4] | (fives[:, 1:] << 8)
+    first_bits, mask = np.arange(0, 8, 2, dtype=np.uint16), 2**_BITS - 1
+    unsigned = ((pairs >> first_bits) & mask).astype(np.int16)
     return np.where(unsigned < 2 ** (_BITS - 1), unsigned, unsigned - 2**_BITS)
 
 

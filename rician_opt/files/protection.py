@@ -23,24 +23,19 @@ class FilesRead:
 
     def refuse_as_outputs(self, *outputs: Path | None) -> None:
         """Refuse an output that is one of these files, under any name or through any link."""
-        inputs = {_identity(path) for path in list(self.paths)} - {None}
+        paths = list(self.paths)  # a copy, since the hook may add to the set
+        inputs = {_identity(path) for path in paths} - {None}
+        # A user's code may read with h5py, which opens files in C, unseen by the hook. No output of
+        # ours is ever HDF5, so such a file is safe to refuse.
+        ran_users_code = any(path.endswith(".py") and is_users_file(path) for path in paths)
         for output in outputs:
             if output and _identity(output) in inputs:
                 raise InputError(f"{output}: is an input, and would be lost; choose another name")
-            if output and self._may_be_read_unseen(output):
+            if output and ran_users_code and _is_hdf5(output):
                 raise InputError(
                     f"{output}: is an HDF5 file, which your own code may have read and which would "
                     "be lost; choose another name"
                 )
-
-    def _may_be_read_unseen(self, output: Path) -> bool:
-        """h5py opens files in C, unseen by the hook. No output of ours is ever HDF5."""
-        ran_users_code = any(p.endswith(".py") and is_users_file(p) for p in list(self.paths))
-        if not (ran_users_code and output.is_file()):
-            return False
-        import h5py
-
-        return bool(h5py.is_hdf5(output))
 
 
 _recording: list[FilesRead] = []
@@ -76,6 +71,14 @@ def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
     path, _, flags = arguments
     if not isinstance(path, int) and not flags & (os.O_WRONLY | os.O_TRUNC):
         count_as_read(os.fsdecode(path))
+
+
+def _is_hdf5(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    import h5py
+
+    return bool(h5py.is_hdf5(path))
 
 
 def _identity(path: Path | str) -> tuple[int, int | str] | None:

@@ -55,6 +55,12 @@ def spectrum(a: Array) -> tuple[Array, Array]:
     return np.maximum(values, 0.0), vectors
 
 
+def nearest_semidefinite(a: Array) -> Array:
+    """The Hermitian part, with its negative eigenvalues set to zero."""
+    values, vectors = spectrum(hermitian_part(a))
+    return compose(vectors + 0j, values)
+
+
 def factor(a: Array) -> Array:
     """A square F with F F^H = A, strongest column first. Unlike Cholesky, A may be singular."""
     amplitudes, modes = root_spectrum(a)

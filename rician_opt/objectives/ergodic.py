@@ -86,8 +86,9 @@ def ergodic_rate(
     `samples` is rounded up to a multiple of 32, and memory does not grow with it. One seed gives
     the same draws for every Q and SNR, and never those that an optimizer trained on.
     A `SampledChannel` is averaged over its own samples, and the error takes its packets as
-    independent. Beside a model, or samples of another length, it is drawn from, and the error
-    still counts how few its packets are.
+    independent. If another user or interferer is a model, or has a different number of samples,
+    the samples are drawn with replacement. The error then covers both the draws and the limited
+    number of packets.
     For an `UplinkProblem` it is the sum of the users' rates, with their weights.
     """
     check_problem(problem)
@@ -130,8 +131,8 @@ def replicate_rates(
 ) -> tuple[Array, int]:
     """Estimates of I(Q) along a new last axis, for `Estimate.of`, and the samples that they took.
 
-    Where draws come from sets of samples, the estimates also spread for how few those are, unless
-    `simulation_error_only`.
+    Where draws come from sets of samples, the spread of the estimates also includes the error from
+    having a limited number of packets. `simulation_error_only` leaves that error out.
     """
     shape = problem.batch_shape_with("covariance", q)
     weights, masks = term_masks(problem)

@@ -30,9 +30,11 @@ NEAR = 0.008
 MEASURED_STRAIN, UNMEASURED_STRAIN = 0.18, 0.3
 # The expansion's work for one problem: about a second.
 MAX_WORK = 3e9
-# The most that printing a result may expand: Kronecker laws, which go together, or other problems;
-# the sum of their (n_rx + n_tx)³; and the work for each.
-PREVIEWED_TOGETHER, PREVIEWED_IN_TURN, PREVIEW_CUBES, PREVIEW_WORK = 256, 4, 2**22, 1e8
+# Printing a result computes the expansion only where that is quick. These are its limits.
+PREVIEWED_TOGETHER = 256  # problems with a Kronecker law, which are expanded as one batch
+PREVIEWED_IN_TURN = 4  # other problems, which are expanded one by one
+PREVIEW_CUBES = 2**22  # the sum of (n_rx + n_tx)³ over the problems
+PREVIEW_WORK = 1e8  # for each problem, in the units of MAX_WORK
 # Cheap to measure: entries in H; antennas, with limits or users; and entries over a whole batch,
 # where a problem counts as LEAST_ENTRIES or more for the Python around it.
 MAX_ENTRIES, MAX_LIMITED_TX, BATCH_ENTRIES, LEAST_ENTRIES = 512, 16, 2**14, 32
@@ -74,10 +76,8 @@ class Pending:
 
     def take(self, index: Index, coordinates: Coordinates) -> "Pending":
         shape = self.problem.batch_shape
-        covariance, status = (
-            gather(self.covariance, 2, shape, index),
-            gather(np.asarray(self.status), 0, shape, index),
-        )
+        covariance = gather(self.covariance, 2, shape, index)
+        status = gather(np.asarray(self.status), 0, shape, index)
         return Pending(self.problem.take(index), covariance, status, coordinates)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:

@@ -47,9 +47,10 @@ class Outcome(NamedTuple):
         iterations = read_only(self.iterations).reshape(shape)
         covariance = read_only(self.covariance).reshape(shape + self.covariance.shape[1:])
         status = read_only(self.status).reshape(shape)[()]
-        approximate = self.kind == ObjectiveKind.APPROXIMANT
         coordinates = problem.coordinates
-        pending = Pending(problem, covariance, status, coordinates)
+        caution = None
+        if self.kind == ObjectiveKind.APPROXIMANT:
+            caution = Deferred(Pending(problem, covariance, status, coordinates))
         return Result(
             covariance=covariance,
             objective=objective,
@@ -66,7 +67,7 @@ class Outcome(NamedTuple):
             multipliers=figures[..., FIGURES:],
             limit_names=self.limit_names,
             history=History(self.table, shape, self.kept),
-            caution=Deferred(pending) if approximate else None,
+            caution=caution,
             coordinates=coordinates,
         )
 

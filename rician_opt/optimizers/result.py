@@ -105,12 +105,13 @@ class Caution(NamedTuple):
         simulated = flagged & ~np.isnan(measured)
         worst = int(np.argmax(np.where(simulated, measured, -1)))
         most = f"about {measured.flat[worst]:.2g} bit"
-        if not flagged.ndim:
+        if not flagged.ndim and simulated:
+            loss = f"loses {most} of the true rate, by simulation"
+        elif not flagged.ndim:
             loss = f"may lose {NOTABLE:g} bit or more of the true rate, since Ī is rough here"
-            loss = f"loses {most} of the true rate, by simulation" if simulated else loss
         else:
-            loss = f"may fall short of the true capacity in {flagged.sum():,} of {flagged.size:,} "
-            loss += "problems"
+            problems = f"{flagged.sum():,} of {flagged.size:,} problems"
+            loss = f"may fall short of the true capacity in {problems}"
             if simulated.any():
                 where = names.describe(picked(coordinates, flagged.shape, worst))
                 loss += f". The largest simulated loss is {most}, at {where}"
@@ -244,10 +245,8 @@ class Result(Indexable, Tabular):
         In a batch, problems with fewer streams than the most have columns of zeros.
         """
         # User by user, since their powers can be far apart and yet be heard alike.
-        columns, powers = (
-            np.zeros_like(self.covariance, complex),
-            np.empty(self.covariance.shape[:-1]),
-        )
+        columns = np.zeros_like(self.covariance, complex)
+        powers = np.empty(self.covariance.shape[:-1])
         for own in self._user_antennas:
             values, vectors = spectrum(self.covariance[..., own, own])
             powers[..., own] = values * (values > IDLE_SHARE * values[..., -1:])

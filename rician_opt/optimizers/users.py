@@ -17,10 +17,8 @@ from rician_opt.problems.uplink import UplinkProblem
 def with_users(result: Result, problem: Problem, measure: Callable[[Problem], Objective]) -> Result:
     if not isinstance(problem, UplinkProblem):
         return result
-    sizes, rates = (
-        [law.n_tx for law in problem.channels],
-        _PendingRates(problem, result.covariance, measure),
-    )
+    sizes = [law.n_tx for law in problem.channels]
+    rates = _PendingRates(problem, result.covariance, measure)
     return replace(result, users=Users(sizes, problem.decoding_order, rates))
 
 

@@ -12,6 +12,7 @@ from rician_opt.channels import Channel, SampledChannel
 from rician_opt.channels.base import check_channel
 from rician_opt.channels.indices import check_same_places
 from rician_opt.channels.joint import independent, side_by_side
+from rician_opt.channels.sampled import count_packets
 from rician_opt.errors import InputError, note
 from rician_opt.feasible.base import FeasibleSet
 from rician_opt.feasible.limited import Limited
@@ -407,7 +408,7 @@ def sample_sets(problem: Problem) -> list[SampledChannel]:
 
 def scarcest_samples(problem: Problem) -> SampledChannel | None:
     """The set of samples with the fewest packets, which bounds how well any figure is known."""
-    return min(sample_sets(problem), key=lambda s: s.n_samples // s.packet_size, default=None)
+    return min(sample_sets(problem), key=count_packets, default=None)
 
 
 def exceeds_limits(problem: Problem, q: Array) -> Mask:

@@ -135,7 +135,7 @@ def _publish(folder: Path, page: bytes, beside: dict[str, bytes]) -> None:
 
 
 def _remove_old_figures(folder: Path, current: set[str]) -> None:
-    """Those of an earlier, larger study."""
+    """Delete the figures that an earlier report wrote and that are not in `current`."""
     for kind, number, suffix in itertools.product(SECTIONS, range(1, MAX_PANELS + 1), FORMATS):
         if (name := f"figures/{kind}-{number}.{suffix}") not in current:
             try:

@@ -27,7 +27,7 @@ class Training(NamedTuple):
 def samples_signature(sets: Iterable[SampledChannel]) -> float:
     """A number that tells these samples from others, and adds up over sets.
 
-    It is a mean of |h|² with irregular weights, over the plain mean. Unlike a hash, it survives
+    It is Σ sin(k) |h_k|² / Σ |h_k|², where k counts the entries. Unlike a hash, it survives
     another scale and another machine's rounding.
     """
     signature = 0.0

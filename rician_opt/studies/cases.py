@@ -100,7 +100,10 @@ def build_channel(settings: Mapping[str, Any], folder: Path, seed: int) -> Built
 
 
 def training_record(link: Link) -> dict[str, Any]:
-    """That of all the samples in a link of `Built` laws, or none unless they are divided alike."""
+    """How the samples in a link of `Built` laws were divided into training and held-out parts.
+
+    It is empty if the link has no samples, or if its sets of samples were divided differently.
+    """
     records = [law.training_record for law in link.laws if law.training_record]
     signature = {"samples_signature": sum(own["samples_signature"] for own in records)}
     merged = [own | signature for own in records]

@@ -20,8 +20,9 @@ def complete(
     progress: Callable[[int, int], None],
 ) -> StudyData:
     rewritten = (store.MANIFEST, "results.csv", SPARE_CSV, "report.html")
-    study.inputs.refuse_as_outputs(*(folder / name for name in rewritten))
-    study.inputs.refuse_as_outputs(*(store.run_path(folder, run.key) for run in study.runs))
+    outputs = [folder / name for name in rewritten]
+    outputs += [store.run_path(folder, run.key) for run in study.runs]
+    study.inputs.refuse_as_outputs(*outputs)
     store.save_manifest(folder, study)
     results = _refresh(folder, final=False)
     finished = {

@@ -165,15 +165,9 @@ def _cases(
         values = {axis: _shown(point[axis]) for axis in axes} | {
             "snr_db": grid.canonical(problem.snr_db)
         }
+        record = training_record(link)
         cases += [
-            Case(
-                values,
-                repeat,
-                packed,
-                levels,
-                digest(seed, identity, levels, repeat),
-                training_record(link),
-            )
+            Case(values, repeat, packed, levels, digest(seed, identity, levels, repeat), record)
             for repeat in range(repeats)
         ]
     return cases, about_study(settings, [*axes, "snr_db"], problems)

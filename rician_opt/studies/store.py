@@ -130,7 +130,7 @@ def load_manifest(folder: Path) -> dict[str, Any]:
 
 
 def _read_manifest(path: Path) -> dict[str, Any]:
-    """Any that a study wrote, whole or not."""
+    """The manifest that a study wrote. Only its kind is checked, so fields may be missing."""
     with about(path):
         manifest = parse_json(read_text(path))
         if saved_kind(manifest) != "study":
